@@ -1,0 +1,1 @@
+"""Numerical kernels on plain tensors and closures, which know nothing of models."""

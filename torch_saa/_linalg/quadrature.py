@@ -1,0 +1,69 @@
+"""Gauss quadrature from a Lanczos tridiagonal T, and running estimates of its error.
+
+These are a few scalars for each column, so they stay on the host, in float64.
+"""
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from .._errors import IndefiniteError
+
+# The trapezoid rule in log t, relative to T₁₁, for log x = ∫ 1/(1 + t) − 1/(x + t) dt.
+_LOG_STEP = 1.5
+_SHIFTS = np.concatenate([[0.0], np.exp(np.arange(-33, 10, _LOG_STEP))])
+
+
+def tridiagonal_functions(
+    diagonal: np.ndarray, off_diagonal: np.ndarray, power: float
+) -> tuple[float, np.ndarray]:
+    """e₁ᵀ log(T) e₁ and T^power e₁, for a positive definite tridiagonal T."""
+    values, vectors = eigh_tridiagonal(diagonal, off_diagonal)
+    if values[0] <= 0:
+        raise IndefiniteError
+    return vectors[0] ** 2 @ np.log(values), vectors @ (values**power * vectors[0])
+
+
+class ErrorTracker:
+    """What is still missing from wᵀ log(A) w and wᵀ A⁻¹ w, at a fixed cost for each step.
+
+    After k steps, the error of wᵀ (A + t)⁻¹ w is rᵀ (A + t)⁻¹ r, where r is the residual of
+    conjugate gradients on the shifted system, and the logarithm's error is its integral over t.
+    The norm of r follows from the pivots of T + t. For A we put the smallest curvature that any
+    search direction has met.
+    """
+
+    def __init__(self, squared_norms: np.ndarray) -> None:
+        count = len(squared_norms)
+        self._shifts = np.zeros((count, len(_SHIFTS)))
+        self._residuals = np.repeat(squared_norms[:, None], len(_SHIFTS), axis=1)
+        self._carry = np.zeros_like(self._residuals)
+        # ‖residual‖² / ‖search direction‖², at t = 0.
+        self._alignment = np.ones(count)
+        self._curvature = np.full(count, np.inf)
+        self._started = False
+        self.inverse_forms = np.zeros(count)
+
+    def update(self, columns: np.ndarray, diagonal: np.ndarray, off_diagonal: np.ndarray) -> None:
+        """Take in the newest entries of T for the given columns."""
+        if not self._started:
+            self._shifts[columns] = diagonal[:, None] * _SHIFTS
+            self._started = True
+        pivots = diagonal[:, None] + self._shifts[columns] - self._carry[columns]
+        if not (pivots > 0).all():
+            raise IndefiniteError
+        decay = (off_diagonal[:, None] / pivots) ** 2
+        alignment = self._alignment[columns]
+        self.inverse_forms[columns] += self._residuals[columns, 0] / pivots[:, 0]
+        self._curvature[columns] = np.minimum(self._curvature[columns], pivots[:, 0] * alignment)
+        self._alignment[columns] = alignment / (alignment + decay[:, 0])
+        self._residuals[columns] *= decay
+        self._carry[columns] = decay * pivots
+
+    def log_errors(self) -> np.ndarray:
+        """The estimated error of each wᵀ log(A) w."""
+        integrand = self._shifts * self._residuals / (self._curvature[:, None] + self._shifts)
+        return _LOG_STEP * integrand.sum(axis=1)
+
+    def inverse_errors(self) -> np.ndarray:
+        """The estimated error of each wᵀ A⁻¹ w: a bound if A ⪰ I, as whitened noise ensures."""
+        return self._residuals[:, 0] / np.minimum(self._curvature, 1)
