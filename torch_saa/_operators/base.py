@@ -1,0 +1,200 @@
+"""What this package's operators add to `LinearOperator`: a cost, and cheap derivatives."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch
+from linear_operator.operators import DenseLinearOperator, LinearOperator
+from torch import Tensor
+
+from .._memory import blocks
+
+# One entry for each tensor of an operator's `representation()`; None where none is wanted.
+Gradients = tuple[Tensor | None, ...]
+
+# Entries in a block of columns. On a CPU, larger temporaries cost more in page faults than in work.
+_CPU_BLOCK = 2**19
+_LARGEST_BLOCK = 2**25
+
+
+class Operator(LinearOperator):
+    """One matrix, with no batch dimensions.
+
+    `times` and `t_times` are the bare products, for use without autograd. `@` is differentiable.
+    """
+
+    @property
+    def cost(self) -> float:
+        """The time of one product, counted in flops of a large dense matrix multiplication."""
+        raise NotImplementedError
+
+    @property
+    def width(self) -> int:
+        """The length of the longest vector that one product passes through."""
+        parts = (part.width for part in self._args if isinstance(part, Operator))
+        return max(*self.shape, *parts)
+
+    def times(self, columns: Tensor) -> Tensor:
+        """(rows, k), from `columns` (cols, k)."""
+        raise NotImplementedError
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        """The transposed product: (cols, k), from `columns` (rows, k)."""
+        raise NotImplementedError
+
+    def bilinear_derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        """The gradient of Σₖ leftₖᵀ M rightₖ over the columns."""
+        return self._derivative(left, right) if self.requires_grad else self._no_gradients()
+
+    def quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        """The gradient of Σₖ weightsₖ vectorsₖᵀ M vectorsₖ over the columns."""
+        return self.bilinear_derivative(vectors * weights, vectors)
+
+    def unit_vectors(self, block: slice) -> Tensor:
+        """Columns of the identity: the inputs that pick `block` out of this matrix's columns."""
+        units = self.zeros(self.shape[1], block.stop - block.start)
+        units[block].fill_diagonal_(1)
+        return units
+
+    def zeros(self, *shape: int) -> Tensor:
+        """Zeros with this operator's dtype and device."""
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def with_gradients(self) -> "Operator":
+        """The same matrix, tied to whatever trainable tensors its functions use just now."""
+        parts = [x.with_gradients() if isinstance(x, Operator) else x for x in self._args]
+        unchanged = all(new is old for new, old in zip(parts, self._args, strict=True))
+        return self if unchanged else type(self)(*parts, **self._kwargs)
+
+    def column_blocks(self, count: int) -> Iterator[slice]:
+        """Cut `count` columns into blocks of the size at which products with them run best."""
+        budget = _CPU_BLOCK if self.device.type == "cpu" else _LARGEST_BLOCK
+        wanted = min(self._fewest_columns * self.width, _LARGEST_BLOCK)
+        return blocks(count, self.width, max(budget, wanted))
+
+    def converted(self, convert: Callable[[Tensor], Tensor]) -> "Operator":
+        """The same operator with `convert` applied to each of its tensors."""
+        return self.representation_tree()(*map(convert, self.representation()))
+
+    @property
+    def _fewest_columns(self) -> int:
+        """How many columns a product needs at once to be efficient."""
+        return max((x._fewest_columns for x in self._args if isinstance(x, Operator)), default=1)
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        raise NotImplementedError
+
+    def _no_gradients(self) -> Gradients:
+        return (None,) * len(self.representation())
+
+    # The rest adapts the methods above to what linear_operator calls.
+
+    def to(self, *args: Any, **kwargs: Any) -> "Operator":
+        # The inherited method would turn index tensors into floats.
+        target = self.zeros(0).to(*args, **kwargs)
+        return self.converted(lambda x: x.to(target if x.is_floating_point() else target.device))
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return _over_batch(self.times, rhs)
+
+    def _t_matmul(self, rhs: Tensor) -> Tensor:
+        return _over_batch(self.t_times, rhs)
+
+    def _transpose_nonbatch(self) -> "Operator":
+        return Transposed(self)
+
+    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> Gradients:
+        if left_vecs.ndim > 2 or right_vecs.ndim > 2:
+            batch = torch.broadcast_shapes(left_vecs.shape[:-2], right_vecs.shape[:-2])
+            left_vecs, right_vecs = (x.expand(*batch, -1, -1) for x in (left_vecs, right_vecs))
+        return self.bilinear_derivative(_as_columns(left_vecs), _as_columns(right_vecs))
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor) -> Tensor:
+        rows, columns = torch.broadcast_tensors(row_index, col_index)
+        wanted, position = columns.unique(return_inverse=True)
+        entries = self.zeros(*rows.shape)
+        for block in self.column_blocks(len(wanted)):
+            units = self.zeros(self.shape[1], block.stop - block.start)
+            units.scatter_(0, wanted[None, block], 1)
+            here = (position >= block.start) & (position < block.stop)
+            entries[here] = (self @ units)[rows[here], position[here] - block.start]
+        return entries
+
+    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
+        return DenseLinearOperator(self.to_dense().unsqueeze(dim))
+
+
+class SymmetricOperator(Operator):
+    """A symmetric matrix, whose quadratic forms are cheaper to differentiate than bilinear ones."""
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        return self.times(columns)
+
+    def quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        if not self.requires_grad:
+            return self._no_gradients()
+        return self._quadratic_derivative(vectors, weights)
+
+    def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        raise NotImplementedError
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        # Polarisation, on unit vectors so that the smaller side is not lost to rounding.
+        left_norms, right_norms = left.norm(dim=0), right.norm(dim=0)
+        left, right = left / _nonzero(left_norms), right / _nonzero(right_norms)
+        weights = left_norms * right_norms / 4
+        return self._quadratic_derivative(
+            torch.cat([left + right, left - right], dim=1), torch.cat([weights, -weights])
+        )
+
+    def _transpose_nonbatch(self) -> Operator:
+        return self
+
+
+class Transposed(Operator):
+    """Mᵀ."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator)
+        self.operator = operator
+
+    @property
+    def cost(self) -> float:
+        return self.operator.cost
+
+    def times(self, columns: Tensor) -> Tensor:
+        return self.operator.t_times(columns)
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        return self.operator.times(columns)
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        return self.operator.bilinear_derivative(right, left)
+
+    def _size(self) -> torch.Size:
+        return self.operator.shape[::-1]
+
+
+def sum_gradients(tensors: Iterable[Tensor], parts: Iterable[Gradients]) -> Gradients:
+    """Add up gradients with respect to `tensors`; zero for a trainable one that no part reaches."""
+    totals = [torch.zeros_like(x) if x.requires_grad else None for x in tensors]
+    for part in parts:
+        for total, gradient in zip(totals, part, strict=True):
+            if total is not None and gradient is not None:
+                total += gradient
+    return tuple(totals)
+
+
+def _nonzero(values: Tensor) -> Tensor:
+    return values.masked_fill(values == 0, 1)
+
+
+def _as_columns(tensor: Tensor) -> Tensor:
+    return tensor[:, None] if tensor.ndim == 1 else tensor.movedim(-2, 0).flatten(1)
+
+
+def _over_batch(product: Callable[[Tensor], Tensor], rhs: Tensor) -> Tensor:
+    result = product(_as_columns(rhs))
+    if rhs.ndim == 1:
+        return result[:, 0]
+    return result.unflatten(1, (*rhs.shape[:-2], rhs.shape[-1])).movedim(0, -2)

@@ -1,0 +1,151 @@
+"""A stationary covariance on a regular grid, applied by FFTs of a larger circulant."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from .._grid import Grid
+from .._memory import blocks
+from .._random import gaussian
+from .base import Gradients, SymmetricOperator
+
+# Entries transformed at once. A CPU is fastest within its cache; a GPU needs the parallelism.
+_CPU_BATCH = 2**18
+_GPU_BATCH = 2**26
+_FFT_COST = 20
+
+
+def embedding_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The smallest fast FFT lengths at which no lag of the grid wraps onto another."""
+    return tuple(next_fast_len(2 * size - 1, real=True) for size in shape)
+
+
+def embedding_lags(grid: Grid) -> Tensor:
+    """(N, dim) signed offsets of the circulant's first column, in C order and the grid's units."""
+    sizes = embedding_shape(grid.shape)
+    axes = (np.fft.fftfreq(n, 1 / n) * step for n, step in zip(sizes, grid.spacing, strict=True))
+    return torch.from_numpy(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(sizes)))
+
+
+class GridCovariance(SymmetricOperator):
+    """Q, exact for every kernel with k(x, y) = k(x − y), rotated anisotropy included.
+
+    `spectrum` holds the circulant's eigenvalues, with the halved last axis moved first, which is
+    how `_transform` leaves its result. They may be negative. `cells` (n,) are the unknowns'
+    positions in C order, absent if they are all cells in that order.
+    """
+
+    def __init__(self, spectrum: Tensor, *cells: Tensor, grid_shape: tuple[int, ...]) -> None:
+        super().__init__(spectrum, *cells, grid_shape=grid_shape)
+        self._spectrum, self._cells = spectrum, (cells[0] if cells else None)
+        self._grid_shape, self._padded_shape = grid_shape, embedding_shape(grid_shape)
+        self._padded_size = math.prod(self._padded_shape)
+
+    @classmethod
+    def from_lags(
+        cls, values: Tensor, shape: tuple[int, ...], cells: Tensor | None
+    ) -> "GridCovariance":
+        """From the kernel's `values` at `embedding_lags`, differentiably."""
+        spectrum = torch.fft.rfftn(values.reshape(embedding_shape(shape))).real
+        positions = () if cells is None else (cells,)
+        return cls(spectrum.movedim(-1, 0).contiguous(), *positions, grid_shape=shape)
+
+    @property
+    def cost(self) -> float:
+        return _FFT_COST * self._padded_size * math.log2(2 * self._padded_size)
+
+    def times(self, columns: Tensor) -> Tensor:
+        rows = columns.new_empty(columns.shape[1], columns.shape[0])
+        for block in self._batches(len(rows)):
+            images = self._images(columns.T[block])
+            self._store(self._convolve(images, self._multiplier), rows[block])
+        return rows.T
+
+    def sampler(self) -> Callable[[np.random.Generator, int], Tensor] | None:
+        """A function that draws (n, k) exact samples, or None if the circulant is indefinite."""
+        deficit = (-self._spectrum).clamp_min(0).mean()
+        if deficit > 16 * torch.finfo(self.dtype).eps * self._spectrum.mean():
+            return None
+        root = self._as_multiplier(self._spectrum.clamp_min(0).sqrt())
+
+        def draw(rng: np.random.Generator, count: int) -> Tensor:
+            rows = self.zeros(count, self.shape[0])
+            for block in self._batches(count):
+                white = gaussian(rng, self._padded_size, len(rows[block]), rows).T
+                self._store(
+                    self._convolve(white.unflatten(1, self._padded_shape), root), rows[block]
+                )
+            return rows.T
+
+        return draw
+
+    def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        # xᵀ Q x is linear in the spectrum, and its coefficients are the power spectrum of x.
+        total = self.zeros(1, 2 * self._spectrum.numel())
+        for block in self._batches(len(weights)):
+            squares = torch.view_as_real(self._transform(self._images(vectors.T[block]))).square_()
+            total.addmm_(weights[None, block], squares.flatten(1))
+        power = (total[0, 0::2] + total[0, 1::2]).view(self._spectrum.shape) / self._padded_size
+        # The real transform omits the mirror images of these frequencies.
+        power[1 : (self._padded_shape[-1] + 1) // 2] *= 2
+        return (power, *self._no_gradients()[1:])
+
+    @cached_property
+    def _multiplier(self) -> Tensor:
+        return self._as_multiplier(self._spectrum)
+
+    def _as_multiplier(self, spectrum: Tensor) -> Tensor:
+        # Real pairs: a complex-by-real product would first convert the spectrum, every time.
+        return torch.stack([spectrum / self._padded_size] * 2, dim=-1)
+
+    def _batches(self, count: int) -> Iterator[slice]:
+        budget = _CPU_BATCH if self.device.type == "cpu" else _GPU_BATCH
+        return blocks(count, self._padded_size, budget)
+
+    def _images(self, rows: Tensor) -> Tensor:
+        if self._cells is not None:
+            empty = rows.new_zeros(len(rows), math.prod(self._grid_shape))
+            rows = empty.index_copy_(1, self._cells, rows)
+        return rows.unflatten(1, self._grid_shape)
+
+    def _transform(self, images: Tensor) -> Tensor:
+        """Pad one axis at a time, so that no row of zeros is ever transformed."""
+        result = torch.fft.rfft(images, n=self._padded_shape[-1])
+        for size in self._padded_shape[:-1]:
+            result = torch.fft.fft(result.movedim(1, -1), n=size)
+        return result
+
+    def _convolve(self, images: Tensor, multiplier: Tensor) -> Tensor:
+        """Crop one axis at a time, so that no unwanted row is ever transformed back."""
+        # One name throughout: each stage is freed at once, and its memory reused while in cache.
+        work = self._transform(images)
+        torch.view_as_real(work).mul_(multiplier)
+        for size in reversed(self._grid_shape[:-1]):
+            work = torch.fft.ifft(work, norm="forward")[..., :size].movedim(-1, 1)
+        work = torch.fft.irfft(work, n=self._padded_shape[-1], norm="forward")
+        return work[..., : self._grid_shape[-1]]
+
+    def _store(self, images: Tensor, rows: Tensor) -> None:
+        if self._cells is None:
+            rows.view(images.shape).copy_(images)
+        else:
+            rows.copy_(images.flatten(1).index_select(1, self._cells))
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor) -> Tensor:
+        if self._cells is not None:
+            row_index, col_index = self._cells[row_index], self._cells[col_index]
+        lags = []
+        for size in reversed(self._grid_shape):
+            lags.append(row_index % size - col_index % size)
+            row_index, col_index = row_index // size, col_index // size
+        values = torch.fft.irfftn(self._spectrum.movedim(0, -1), s=self._padded_shape)
+        return values[tuple(reversed(lags))]
+
+    def _size(self) -> torch.Size:
+        count = math.prod(self._grid_shape) if self._cells is None else len(self._cells)
+        return torch.Size((count, count))

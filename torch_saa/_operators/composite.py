@@ -1,0 +1,128 @@
+"""Operators built from other operators."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .base import Gradients, Operator
+
+
+class Product(Operator):
+    """outer · inner."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        super().__init__(outer, inner)
+        self.outer, self.inner = outer, inner
+
+    @property
+    def cost(self) -> float:
+        return self.outer.cost + self.inner.cost
+
+    def times(self, columns: Tensor) -> Tensor:
+        return self.outer.times(self.inner.times(columns))
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        return self.inner.t_times(self.outer.t_times(columns))
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        outer, inner = self.outer._no_gradients(), self.inner._no_gradients()
+        if self.outer.requires_grad:
+            outer = self.outer.bilinear_derivative(left, self.inner.times(right))
+        if self.inner.requires_grad:
+            inner = self.inner.bilinear_derivative(self.outer.t_times(left), right)
+        return outer + inner
+
+    def _size(self) -> torch.Size:
+        return torch.Size((self.outer.shape[0], self.inner.shape[1]))
+
+
+class Kronecker(Operator):
+    """slow ⊗ fast: in a vector, the index of `slow` changes slowest."""
+
+    def __init__(self, slow: Operator, fast: Operator) -> None:
+        super().__init__(slow, fast)
+        self.slow, self.fast = slow, fast
+
+    @property
+    def cost(self) -> float:
+        return self.slow.cost * self.fast.shape[0] + self.fast.cost * self.slow.shape[1]
+
+    @property
+    def width(self) -> int:
+        return self.slow.width * self.fast.width
+
+    def times(self, columns: Tensor) -> Tensor:
+        cube = _cube(columns, self.slow.shape[1])
+        return _columns(_along(self.slow.times, _along(self.fast.times, cube, 2), 1))
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        cube = _cube(columns, self.slow.shape[0])
+        return _columns(_along(self.fast.t_times, _along(self.slow.t_times, cube, 1), 2))
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        left, right = _cube(left, self.slow.shape[0]), _cube(right, self.slow.shape[1])
+        gradients: Gradients = ()
+        for factor, axis, other in ((self.slow, 1, self.fast), (self.fast, 2, self.slow)):
+            if factor.requires_grad:
+                pushed = _along(other.times, right, 3 - axis)
+                gradients += factor.bilinear_derivative(_fibres(left, axis), _fibres(pushed, axis))
+            else:
+                gradients += factor._no_gradients()
+        return gradients
+
+    def _diagonal(self) -> Tensor:
+        if not self.slow.is_square:
+            return super()._diagonal()
+        return torch.outer(self.slow.diagonal(), self.fast.diagonal()).flatten()
+
+    def _size(self) -> torch.Size:
+        return torch.Size(a * b for a, b in zip(self.slow.shape, self.fast.shape, strict=True))
+
+
+class BlockDiagonal(Operator):
+    """diag(M₁, M₂, ...), where the blocks may differ in shape."""
+
+    def __init__(self, *blocks: Operator) -> None:
+        super().__init__(*blocks)
+        self.blocks = blocks
+        self._heights = [block.shape[0] for block in blocks]
+        self._widths = [block.shape[1] for block in blocks]
+
+    @property
+    def cost(self) -> float:
+        return sum(block.cost for block in self.blocks)
+
+    def times(self, columns: Tensor) -> Tensor:
+        parts = zip(self.blocks, columns.split(self._widths), strict=True)
+        return torch.cat([block.times(part) for block, part in parts])
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        parts = zip(self.blocks, columns.split(self._heights), strict=True)
+        return torch.cat([block.t_times(part) for block, part in parts])
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        parts = zip(self.blocks, left.split(self._heights), right.split(self._widths), strict=True)
+        return sum((block.bilinear_derivative(*sides) for block, *sides in parts), ())
+
+    def _size(self) -> torch.Size:
+        return torch.Size((sum(self._heights), sum(self._widths)))
+
+
+def _cube(columns: Tensor, slow_size: int) -> Tensor:
+    """(slow · fast, k) as (k, slow, fast)."""
+    return columns.T.unflatten(1, (slow_size, -1))
+
+
+def _columns(cube: Tensor) -> Tensor:
+    return cube.flatten(1).T
+
+
+def _fibres(cube: Tensor, axis: int) -> Tensor:
+    """The vectors that run along `axis`, as columns."""
+    return cube.movedim(axis, 0).flatten(1)
+
+
+def _along(product: Callable[[Tensor], Tensor], cube: Tensor, axis: int) -> Tensor:
+    others = (cube.shape[0], cube.shape[3 - axis])
+    return product(_fibres(cube, axis)).unflatten(1, others).movedim(0, axis)

@@ -1,0 +1,184 @@
+"""Matrix-free operators, from a user's pair of functions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._inputs import instance, integers, real_array
+from .._random import gaussian, generator
+from .base import Gradients, Operator
+
+# Nothing is known of a user's function, so it is taken to cost as much as an FFT product.
+_COST_PER_ENTRY = 2000
+_ADJOINT_TOLERANCE = 1e-4
+
+
+class FunctionOperator(Operator):
+    """A matrix-free (m, n) operator.
+
+    Args:
+        matvec: x (n,) ↦ A x (m,). It gets a tensor, and may return a tensor or an array.
+            Gradients reach any trainable tensor that it uses.
+        rmatvec: y (m,) ↦ Aᵀ y (n,).
+        shape: (m, n).
+        batched: If true, the functions take k vectors at once, as columns: (n, k) ↦ (m, k).
+        input_dtype: The dtype that the functions need. Default: that of the model.
+    """
+
+    def __init__(
+        self,
+        matvec: Callable[[Tensor], Any],
+        rmatvec: Callable[[Tensor], Any],
+        shape: Sequence[int],
+        *,
+        batched: bool = False,
+        input_dtype: torch.dtype | None = None,
+        _anchor: Tensor | None = None,
+    ) -> None:
+        self._matvec = instance(matvec, "matvec", Callable, "a function")
+        self._rmatvec = instance(rmatvec, "rmatvec", Callable, "a function")
+        self._shape = torch.Size(integers(shape, "shape"))
+        if len(self._shape) != 2:
+            raise ValueError(f"shape must be (m, n), but got {shape}.")
+        self._batched = batched
+        self._input_dtype = instance(input_dtype, "input_dtype", torch.dtype | None, "a dtype")
+        # linear_operator reads dtype and device off a tensor, and rebuilds operators by keyword.
+        on_host = torch.empty(0, dtype=torch.float64, device="cpu")
+        self._anchor = on_host if _anchor is None else _anchor
+        super().__init__(
+            matvec=matvec,
+            rmatvec=rmatvec,
+            shape=self._shape,
+            batched=batched,
+            input_dtype=input_dtype,
+            _anchor=self._anchor,
+        )
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._anchor.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._anchor.device
+
+    @property
+    def cost(self) -> float:
+        return _COST_PER_ENTRY * max(self.shape)
+
+    @property
+    def _fewest_columns(self) -> int:
+        return 32 if self._batched else 1
+
+    def times(self, columns: Tensor) -> Tensor:
+        return self._call(self._matvec, "matvec", columns, self.shape[0])
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        return self._call(self._rmatvec, "rmatvec", columns, self.shape[1])
+
+    def with_gradients(self) -> Operator:
+        with torch.enable_grad():
+            leaves = _leaves(self.times(self.zeros(self.shape[1], 1) + 1))
+        return _Trainable(self, *leaves, leaves=leaves) if leaves else self
+
+    def _call(self, function: Callable, name: str, columns: Tensor, rows: int) -> Tensor:
+        def checked(argument: Tensor) -> Tensor:
+            # A copy, since the function may write to its argument or return a reused buffer.
+            argument = argument.to(self._input_dtype or argument.dtype).clone(
+                memory_format=torch.contiguous_format
+            )
+            # An adjoint may itself be written with autograd.
+            with torch.enable_grad():
+                result = function(argument)
+            return _check_result(result, name, argument, rows).to(columns, copy=True)
+
+        if self._batched:
+            return checked(columns)
+        return torch.stack([checked(column) for column in columns.T], dim=1)
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        return (None,)
+
+    def _size(self) -> torch.Size:
+        return self._shape
+
+
+class _Trainable(Operator):
+    """A `FunctionOperator` that lists the tensors its functions use, so autograd reaches them."""
+
+    def __init__(self, operator: Operator, *inputs: Tensor, leaves: tuple[Tensor, ...]) -> None:
+        # linear_operator may swap `inputs` for copies; the functions still use `leaves`.
+        super().__init__(operator, *inputs, leaves=leaves)
+        self._operator, self._leaves = operator, leaves
+
+    @property
+    def cost(self) -> float:
+        return self._operator.cost
+
+    def times(self, columns: Tensor) -> Tensor:
+        return self._operator.times(columns)
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        return self._operator.t_times(columns)
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        with torch.enable_grad():
+            form = (left.detach() * self.times(right.detach())).sum()
+        # The functions may close over a graph of the user's, which must outlive this call.
+        return (None, *torch.autograd.grad(form, self._leaves, retain_graph=True))
+
+    def _size(self) -> torch.Size:
+        return self._operator.shape
+
+
+def check_adjoint(operator: Operator) -> None:
+    """The dot test ⟨A x, y⟩ = ⟨x, Aᵀ y⟩, on each matrix-free part of `operator`."""
+    if not isinstance(operator, FunctionOperator):
+        for part in operator._args:
+            if isinstance(part, Operator):
+                check_adjoint(part)
+        return
+    rng, like = generator(0), operator.zeros(0)
+    x, y = gaussian(rng, operator.shape[1], 2, like), gaussian(rng, operator.shape[0], 2, like)
+    with torch.no_grad():
+        pushed, pulled = operator.times(x), operator.t_times(y)
+    forward, adjoint = y.T @ pushed, pulled.T @ x
+    if (forward - adjoint).norm() > _ADJOINT_TOLERANCE * pushed.norm():
+        factor = (forward * adjoint).sum() / forward.square().sum()
+        rescaled = (factor * forward - adjoint).norm() < _ADJOINT_TOLERANCE * adjoint.norm()
+        cause = f"is {factor:.6g} times the adjoint" if rescaled else "is not the adjoint"
+        raise ValueError(
+            f"A fails the dot test <A x, y> = <x, A^T y>: its rmatvec {cause} of its matvec. "
+            "Correct rmatvec, or skip this test with check_adjoint=False."
+        )
+
+
+def _check_result(result: Any, name: str, argument: Tensor, rows: int) -> Tensor:
+    if not isinstance(result, Tensor) or result.is_complex():
+        result = torch.from_numpy(real_array(result, f"The result of A's {name}"))
+    expected = (rows, *argument.shape[1:])
+    if result.shape != expected and not (argument.ndim == 1 and result.shape == (rows, 1)):
+        raise ValueError(
+            f"A's {name} must map shape {tuple(argument.shape)} to {expected}, but returned "
+            f"{tuple(result.shape)}. Check that shape is (m, n), and flatten images."
+        )
+    if not result.isfinite().all():
+        raise ValueError(
+            f"A's {name} returned NaN or infinite values, but must be finite. Check A's entries, "
+            "or the solver inside it."
+        )
+    return result.reshape(expected)
+
+
+def _leaves(output: Tensor) -> tuple[Tensor, ...]:
+    """The trainable tensors that `output` was computed from."""
+    found, seen, pending = [], set(), [output.grad_fn]
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            found += [node.variable] if hasattr(node, "variable") else []
+            pending += [parent for parent, _ in node.next_functions]
+    return tuple(found)

@@ -1,0 +1,162 @@
+"""Operators that store their entries."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .base import Gradients, Operator
+
+# Products with a few dozen columns are bound by memory, so an entry costs more than two flops.
+DENSE_ENTRY_COST = 4
+SPARSE_ENTRY_COST = 30
+
+
+class Dense(Operator):
+    """A matrix, stored whole."""
+
+    _fewest_columns = 64
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__(matrix)
+        self.matrix = matrix
+
+    @property
+    def cost(self) -> float:
+        return DENSE_ENTRY_COST * self.matrix.numel()
+
+    def times(self, columns: Tensor) -> Tensor:
+        return self.matrix @ columns
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        return self.matrix.T @ columns
+
+    def to_dense(self) -> Tensor:
+        return self.matrix
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        return (left @ right.T,)
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor) -> Tensor:
+        return self.matrix[row_index, col_index]
+
+    def _size(self) -> torch.Size:
+        return self.matrix.shape
+
+
+class Identity(Operator):
+    """I. The empty tensor `anchor` carries the dtype and the device."""
+
+    def __init__(self, anchor: Tensor, *, order: int) -> None:
+        super().__init__(anchor, order=order)
+        self._order = order
+
+    @property
+    def cost(self) -> float:
+        return 0
+
+    def times(self, columns: Tensor) -> Tensor:
+        return columns
+
+    t_times = times
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        return (None,)
+
+    def _size(self) -> torch.Size:
+        return torch.Size((self._order, self._order))
+
+
+class Sparse(Operator):
+    """A sparse matrix in CSR form beside its transpose, since transposed CSR products are slow.
+
+    The parts are plain tensors, because torch's own CSR tensors cannot be deep-copied.
+    """
+
+    def __init__(
+        self,
+        values: Tensor,
+        pointers: Tensor,
+        indices: Tensor,
+        t_order: Tensor,
+        t_pointers: Tensor,
+        t_indices: Tensor,
+    ) -> None:
+        super().__init__(values, pointers, indices, t_order, t_pointers, t_indices)
+        self._values, self._pointers, self._indices = values, pointers, indices
+        self._t_order, self._t_pointers, self._t_indices = t_order, t_pointers, t_indices
+
+    @classmethod
+    def from_scipy(cls, matrix: Any) -> "Sparse":
+        """From any SciPy sparse matrix, in float64 on the CPU, with duplicate entries added."""
+        csr = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
+        csr.sum_duplicates()
+        csr.eliminate_zeros()
+        positions = (np.arange(csr.nnz), csr.indices, csr.indptr)
+        transposed = scipy.sparse.csr_array(positions, shape=csr.shape).tocsc()
+        index_type = np.int32 if max(csr.nnz, *csr.shape) < 2**31 else np.int64
+        pattern = (csr.indptr, csr.indices, transposed.data, transposed.indptr, transposed.indices)
+        return cls(
+            torch.from_numpy(csr.data), *(torch.from_numpy(x.astype(index_type)) for x in pattern)
+        )
+
+    @classmethod
+    def selection(cls, rows: np.ndarray, count: int) -> "Sparse":
+        """The matrix that picks the entries `rows` out of a vector of length `count`."""
+        return cls.from_scipy(scipy.sparse.eye_array(count, format="csr")[rows])
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """A view of the same matrix, where it is on the CPU; otherwise a copy."""
+        parts = (x.detach().cpu().numpy() for x in (self._values, self._indices, self._pointers))
+        return scipy.sparse.csr_array(tuple(parts), shape=tuple(self.shape))
+
+    @property
+    def cost(self) -> float:
+        return SPARSE_ENTRY_COST * (len(self._values) + sum(self.shape))
+
+    def times(self, columns: Tensor) -> Tensor:
+        return _product(self._csr, columns)
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        return _product(self._t_csr, columns)
+
+    @cached_property
+    def _csr(self) -> Tensor:
+        return _csr_tensor(self._pointers, self._indices, self._values, self.shape)
+
+    @cached_property
+    def _t_csr(self) -> Tensor:
+        values = self._values.index_select(0, self._t_order)
+        return _csr_tensor(self._t_pointers, self._t_indices, values, self.shape[::-1])
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        rows = torch.repeat_interleave(self._pointers.diff())
+        gradient = torch.zeros_like(self._values)
+        for left_column, right_column in zip(left.T, right.T, strict=True):
+            gradient.addcmul_(left_column[rows], right_column[self._indices])
+        return (gradient, *self._no_gradients()[1:])
+
+    def _size(self) -> torch.Size:
+        return torch.Size((len(self._pointers) - 1, len(self._t_pointers) - 1))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._args
+
+
+def _product(csr: Tensor, columns: Tensor) -> Tensor:
+    if columns.shape[1] == 1:
+        return (csr @ columns[:, 0].contiguous())[:, None]
+    # Copied as a batch of one, because torch transposes a plain matrix on a single thread.
+    return csr @ columns[None].contiguous()[0]
+
+
+def _csr_tensor(pointers: Tensor, indices: Tensor, values: Tensor, shape: torch.Size) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            pointers, indices, values, shape, device=values.device, check_invariants=False
+        )

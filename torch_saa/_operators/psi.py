@@ -1,0 +1,109 @@
+"""The covariance of the data, Ψ = A Q Aᵀ + R."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._team import ALONE, Team
+from .base import Gradients, Operator, SymmetricOperator, sum_gradients
+
+
+class Congruence(SymmetricOperator):
+    """A Q Aᵀ. The columns of a product are shared out over `team`."""
+
+    def __init__(self, forward: Operator, prior: Operator, *, team: Team = ALONE) -> None:
+        super().__init__(forward, prior, team=team)
+        self.forward, self.prior, self._team = forward, prior, team
+
+    @property
+    def cost(self) -> float:
+        return 2 * self.forward.cost + self.prior.cost
+
+    def times(self, columns: Tensor) -> Tensor:
+        return self._team.fill_columns(
+            torch.zeros_like(columns),
+            lambda block: self._push(columns[:, block]),
+            self.column_blocks,
+        )
+
+    def to_dense(self) -> Tensor:
+        return _Densify.apply(self, *self.representation())
+
+    def _push(self, columns: Tensor) -> Tensor:
+        return self.forward.times(self.prior.times(self.forward.t_times(columns)))
+
+    def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        def of_columns(block: slice) -> Gradients:
+            pulled = self.forward.t_times(vectors[:, block])
+            of_forward = self.forward._no_gradients()
+            if self.forward.requires_grad:
+                left = 2 * vectors[:, block] * weights[block]
+                of_forward = self.forward.bilinear_derivative(left, self.prior.times(pulled))
+            return of_forward + self.prior.quadratic_derivative(pulled, weights[block])
+
+        own = map(of_columns, self._team.own_blocks(vectors.shape[1], self.column_blocks))
+        totals = sum_gradients(self.representation(), own)
+        return tuple(None if total is None else self._team.sum(total) for total in totals)
+
+    def _size(self) -> torch.Size:
+        return torch.Size((self.forward.shape[0],) * 2)
+
+
+class _Densify(torch.autograd.Function):
+    """A Q Aᵀ as a matrix, with nothing of size m × n alive in either pass."""
+
+    @staticmethod
+    def forward(ctx: Any, operator: Congruence, *inputs: Tensor) -> Tensor:
+        ctx.operator = operator
+        ctx.save_for_backward(*inputs)
+        matrix = operator._team.fill_columns(
+            operator.zeros(*operator.shape),
+            lambda block: operator._push(operator.unit_vectors(block)),
+            operator.column_blocks,
+        )
+        return torch.add(matrix, matrix.T).div_(2)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Gradients:
+        start_backward(ctx)
+        weights, vectors = torch.linalg.eigh((gradient + gradient.T) / 2)
+        return (None, *ctx.operator.quadratic_derivative(vectors, weights))
+
+
+def start_backward(ctx: Any) -> None:
+    """Refuse a backward pass whose result would be wrong."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "torch_saa gives first derivatives only, so a second derivative (create_graph=True) "
+            "is not available. For the curvature at the optimum, see fit(...).std_errors."
+        )
+    # Unpacking makes torch check that no input was changed in place since the forward pass.
+    _ = ctx.saved_tensors
+
+
+class Psi(SymmetricOperator):
+    """signal + R. `noise` is R's diagonal (m,), or (1,) where it is equal by construction."""
+
+    def __init__(self, signal: Operator, noise: Tensor) -> None:
+        super().__init__(signal, noise)
+        self.signal, self.noise = signal, noise
+
+    @property
+    def cost(self) -> float:
+        return self.signal.cost
+
+    @property
+    def noise_diagonal(self) -> Tensor:
+        """(m,) the diagonal of R."""
+        return self.noise.expand(self.shape[0])
+
+    def times(self, columns: Tensor) -> Tensor:
+        return torch.addcmul(self.signal.times(columns), self.noise[:, None], columns)
+
+    def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        of_noise = (vectors.square() @ weights).sum_to_size(self.noise.shape)
+        return (*self.signal.quadratic_derivative(vectors, weights), of_noise)
+
+    def _size(self) -> torch.Size:
+        return self.signal.shape

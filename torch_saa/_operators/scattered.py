@@ -1,0 +1,53 @@
+"""The kernel matrix of scattered points, for when it is too large to store."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._memory import blocks
+from .base import Gradients, SymmetricOperator, sum_gradients
+
+# Points (..., a, dim) and (..., b, dim) ↦ their covariances (..., a, b).
+Kernel = Callable[[Tensor, Tensor], Tensor]
+
+KERNEL_ENTRY_COST = 600
+
+
+class KernelCovariance(SymmetricOperator):
+    """Q, evaluated a block of rows at a time. `leaves` are the kernel's trainable parameters."""
+
+    _fewest_columns = 256
+
+    def __init__(
+        self, points: Tensor, *inputs: Tensor, kernel: Kernel, leaves: tuple[Tensor, ...]
+    ) -> None:
+        # linear_operator may swap `inputs` for copies; the kernel still uses `leaves`.
+        super().__init__(points, *inputs, kernel=kernel, leaves=leaves)
+        self._points, self._kernel, self._leaves = points, kernel, leaves
+
+    @property
+    def cost(self) -> float:
+        # A few dozen columns share each evaluation of the kernel.
+        return KERNEL_ENTRY_COST / 25 * len(self._points) ** 2
+
+    def times(self, columns: Tensor) -> Tensor:
+        parts = blocks(*self.shape)
+        return torch.cat([self._kernel(self._points[x], self._points) @ columns for x in parts])
+
+    def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        def of_rows(block: slice) -> Gradients:
+            with torch.enable_grad():
+                entries = self._kernel(self._points[block], self._points)
+            coefficients = (vectors[block] * weights) @ vectors.T
+            return torch.autograd.grad(entries, self._leaves, coefficients, allow_unused=True)
+
+        return (None, *sum_gradients(self._leaves, map(of_rows, blocks(*self.shape))))
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor) -> Tensor:
+        rows, columns = torch.broadcast_tensors(row_index, col_index)
+        left, right = (self._points[x.flatten(), None] for x in (rows, columns))
+        return self._kernel(left, right).view(rows.shape)
+
+    def _size(self) -> torch.Size:
+        return torch.Size((len(self._points),) * 2)

@@ -1,0 +1,107 @@
+"""The rules by which structure picks the algorithm. No other file asks what kind A or Q is."""
+
+import torch
+from torch import Tensor
+
+from .._team import ALONE, Team
+from .base import Operator
+from .composite import BlockDiagonal, Kronecker, Product
+from .matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Dense, Identity, Sparse
+from .psi import Congruence, Psi
+
+# A frame's block costs one spatial product a row. Lanczos would spend a few hundred a frame.
+_MAX_BLOCK_ROWS_PER_FRAME = 250
+_MAX_BLOCK_ROWS = 4096
+
+
+def project(forward: Operator, prior: Operator, team: Team = ALONE) -> Operator:
+    """A Q Aᵀ, in the form that is cheapest to apply."""
+    if isinstance(forward, Identity):
+        return prior
+    if isinstance(forward, Product):
+        return Congruence(forward.outer, project(forward.inner, prior, team))
+    if _factors_conform(forward, prior):
+        block = project(forward.fast, prior.fast, team)
+        frames = forward.slow.shape[0]
+        if block.shape[0] <= min(_MAX_BLOCK_ROWS_PER_FRAME * frames, _MAX_BLOCK_ROWS):
+            block = Dense(block.to_dense())
+        return Kronecker(project(forward.slow, prior.slow), block)
+    return Congruence(forward, prior, team=team)
+
+
+def separable_factors(psi: Psi) -> tuple[Operator, Operator] | None:
+    """(K_t, K_s) if Ψ = K_t ⊗ K_s + σ² I, which two eigendecompositions solve exactly."""
+    if isinstance(psi.signal, Kronecker) and len(psi.noise) == 1:
+        return psi.signal.slow, psi.signal.fast
+    return None
+
+
+def cross_factors(forward: Operator, prior: Operator) -> tuple[Operator, Operator]:
+    """The two Kronecker factors of Q Aᵀ, where Ψ is separable."""
+    return Product(prior.slow, forward.slow.mT), Product(prior.fast, forward.fast.mT)
+
+
+def compose(forward: Operator, basis: Operator, team: Team = ALONE) -> Operator:
+    """A U, evaluated so that no later product touches A, and as compactly as its form allows."""
+    if isinstance(forward, Identity):
+        return basis
+    if isinstance(forward, Product):
+        inner = compose(forward.inner, basis, team)
+        stored = isinstance(inner, Dense | Sparse)
+        return compose(forward.outer, inner) if stored else Product(forward.outer, inner)
+    if _factors_conform(forward, basis):
+        return Kronecker(compose(forward.slow, basis.slow), compose(forward.fast, basis.fast, team))
+    if isinstance(basis, Kronecker) and _has_frames_of(forward, basis.fast.shape[0]):
+        frames = BlockDiagonal(*(compose(block, basis.fast, team) for block in forward.blocks))
+        identity = Identity(basis.zeros(0), order=basis.fast.shape[1])
+        return Product(frames, Kronecker(basis.slow, identity))
+    if isinstance(forward, Sparse) and isinstance(basis, Sparse):
+        matrix = forward.to_scipy() @ basis.to_scipy()
+        if SPARSE_ENTRY_COST * matrix.nnz < DENSE_ENTRY_COST * matrix.shape[0] * matrix.shape[1]:
+            return Sparse.from_scipy(matrix).to(forward.device, forward.dtype)
+        return Dense(torch.from_numpy(matrix.toarray()).to(forward.device))
+
+    def columns(block: slice) -> Tensor:
+        return forward.times(basis.times(basis.unit_vectors(block)))
+
+    zeros = forward.zeros(forward.shape[0], basis.shape[1])
+    return Dense(team.fill_columns(zeros, columns, Product(forward, basis).column_blocks))
+
+
+def without_empty_columns(operator: Operator) -> tuple[Operator, Tensor]:
+    """A stored matrix without its zero columns, and a mask of those kept. Others keep them all."""
+    if isinstance(operator, Dense):
+        kept = operator.matrix.any(dim=0)
+        return Dense(operator.matrix[:, kept]), kept
+    if isinstance(operator, Sparse):
+        matrix = operator.to_scipy()
+        used = matrix.count_nonzero(axis=0) > 0
+        pruned = Sparse.from_scipy(matrix[:, used]).to(operator.device, operator.dtype)
+        return pruned, torch.from_numpy(used).to(operator.device)
+    return operator, operator.zeros(operator.shape[1]) == 0
+
+
+def weighted_gram(operator: Operator, weights: Tensor) -> Tensor:
+    """Bᵀ diag(weights) B, as a dense matrix."""
+    if isinstance(operator, Dense):
+        return operator.matrix.T @ (weights[:, None] * operator.matrix)
+    if isinstance(operator, Sparse):
+        matrix = operator.to_scipy()
+        gram = matrix.T @ matrix.multiply(weights.cpu().numpy()[:, None]).tocsr()
+        return torch.from_numpy(gram.toarray()).to(weights)
+
+    def columns(block: slice) -> Tensor:
+        return operator.t_times(weights[:, None] * operator.times(operator.unit_vectors(block)))
+
+    return ALONE.fill_columns(
+        operator.zeros(*[operator.shape[1]] * 2), columns, operator.column_blocks
+    )
+
+
+def _factors_conform(left: Operator, right: Operator) -> bool:
+    both = isinstance(left, Kronecker) and isinstance(right, Kronecker)
+    return both and left.fast.shape[1] == right.fast.shape[0]
+
+
+def _has_frames_of(forward: Operator, unknowns: int) -> bool:
+    return isinstance(forward, BlockDiagonal) and forward.blocks[0].shape[1] == unknowns
