@@ -1,0 +1,206 @@
+"""Choosing the kind and the rank of the basis from a cost model. No clock is read.
+
+What a basis misses is measured in two halves. The kernel alone gives the variance δ of the
+interpolation error along each axis. A few adjoint solves give the gain g of each node's cell:
+how strongly the whitened data see a bump there. The products δ g stand in for the eigenvalues of
+G Ψ Gᵀ − I, and from those follow the Lanczos steps and the standard error.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._operators.base import Operator
+from .._operators.matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Sparse
+from .._operators.psi import Psi
+from .._operators.scattered import KERNEL_ENTRY_COST, Kernel
+from .._random import generator, rademacher
+from .bases import Basis, ChebyshevBasis, Domain, SplineBasis, coordinates
+from .projection import projection_bytes
+
+_KINDS: tuple[Callable[[tuple[int, ...]], Basis], ...] = (
+    SplineBasis,
+    partial(SplineBasis, degree=3),
+    ChebyshevBasis,
+)
+_COLUMNS = 25
+_GAIN_PROBES = 4
+_TEST_POSITIONS = 48
+# How many evaluations share the cost of forming AU.
+_EVALUATIONS = 10
+# In nats: below this, a smaller standard error is not worth much time.
+_AMPLE_STD_ERROR = 0.1
+# What a Lanczos step costs whatever the size, and for each entry of a vector.
+_STEP_OVERHEAD = 3e7
+_VECTOR_ENTRY_COST = 600
+# The share of an interpolation error that is coherent across its cell.
+_COHERENCE = 0.1
+
+
+class _Axis:
+    """One coordinate of the unknowns, and the kernel along a line through the domain."""
+
+    def __init__(self, values: np.ndarray, along: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.levels, self._level_of_point = np.unique(values, return_inverse=True)
+        self._along = along
+        spread = np.arange(_TEST_POSITIONS) * (math.sqrt(5) - 1) / 2 % 1
+        self._tested = np.unique((spread * len(self.levels)).astype(int))
+
+    def missed_variance(self, basis: Basis, count: int) -> float:
+        nodes, used, weights = basis._stencil(self.levels, count)
+        errors = np.hstack([np.zeros((len(self._tested), len(nodes))), -np.eye(len(self._tested))])
+        np.put_along_axis(errors, used[self._tested], weights[self._tested], axis=1)
+        covariance = self._along(np.concatenate([nodes, self.levels[self._tested]]))
+        return max(((errors @ covariance) * errors).sum(axis=1).mean(), 0.0)
+
+    def cells(self, count: int) -> np.ndarray:
+        scaled = (self.levels - self.levels[0]) / (np.ptp(self.levels) or 1)
+        return np.rint(scaled * (count - 1)).astype(int)[self._level_of_point]
+
+
+class _CostModel:
+    """Predicts, for one problem at one θ, the time and the accuracy that a basis would give."""
+
+    def __init__(
+        self, forward: Operator, psi: Psi, domains: Sequence[Domain], kernel: Kernel
+    ) -> None:
+        self._forward, self._psi = forward, psi
+        points = [coordinates(domain) for domain in domains]
+        middle = np.concatenate([x[len(x) // 2] for x in points])
+
+        def along(axis: int, positions: np.ndarray) -> np.ndarray:
+            line = np.repeat(middle[None], len(positions), axis=0)
+            line[:, axis] = positions
+            tensor = torch.from_numpy(line).to(psi.device)
+            return kernel(tensor, tensor).cpu().double().numpy()
+
+        columns = [(factor, x) for factor, each in enumerate(points) for x in each.T]
+        self._factor_of_axis = [factor for factor, _ in columns]
+        self.axes = [_Axis(x, partial(along, axis)) for axis, (_, x) in enumerate(columns)]
+        self._whitening = psi.noise_diagonal.rsqrt()[:, None]
+        self._probes = rademacher(generator(0), psi.shape[0], _GAIN_PROBES, psi.noise)
+        pulled = forward.t_times(self._whitening * self._probes)
+        self._pulled = pulled.T.contiguous().cpu().double().numpy()
+        self._gains = cache(self._cell_gains)
+
+    def score_without_basis(self) -> float:
+        pushed = self._whitening * self._psi.signal.times(self._whitening * self._probes)
+        trace = (pushed * self._probes).double().sum().item() / _GAIN_PROBES
+        squares = pushed.double().square().sum().item() / _GAIN_PROBES
+        if trace <= 0:
+            return 0.0
+        # Eigenvalues that decay as 1 / j², with these first two moments.
+        plateau = trace**2 / squares
+        decay = 1 + (np.arange(self._psi.shape[0]) / plateau) ** 2
+        return self._score(squares / trace / decay, 0, 0)
+
+    def score(self, basis: Basis, missed_variance: float) -> tuple[float, float]:
+        """The score of `basis`, and a floor under that of every larger basis of its kind."""
+        gains = self._gains(basis.nodes)
+        nodes, (rows, unknowns) = math.prod(basis.nodes), self._forward.shape
+        rank, apply = nodes, DENSE_ENTRY_COST * rows * nodes
+        forming = nodes * (self._forward.cost + 100 * unknowns)
+        if self._factor_of_axis[-1] > 0:
+            apply, forming = apply / basis.nodes[0] + 100 * rows, forming / basis.nodes[0]
+        elif isinstance(basis, SplineBasis):
+            rank = int(np.count_nonzero(gains))
+            stencil = (basis.degree + 1) ** len(self.axes)
+            if isinstance(self._forward, Sparse):
+                entries = rows * (basis.degree + 1) ** (len(self.axes) - 1) * max(basis.nodes)
+                entries = min(entries, self._forward.cost / SPARSE_ENTRY_COST * stencil)
+                apply = min(apply, SPARSE_ENTRY_COST * entries)
+                forming = 20 * stencil * self._forward.cost
+        setup = 12 * rank**3 + 4 * KERNEL_ENTRY_COST * rank**2 + rank * apply / 2
+        setup += forming / _EVALUATIONS
+        step = 4 * apply + 4 * DENSE_ENTRY_COST * rank**2
+        missed = _COHERENCE * missed_variance * gains
+        return self._score(missed, setup, step), self._score(np.zeros(1), setup, step)
+
+    def _score(self, missed: np.ndarray, setup: float, extra_step_cost: float) -> float:
+        rows = self._psi.shape[0]
+        steps = min(2 + 4 * missed.max() ** 0.4, 2 * rows)
+        std_error = math.sqrt(min(rows / len(missed), 1) * (np.log1p(missed) ** 2).sum() / _COLUMNS)
+        column = self._psi.cost + extra_step_cost + _VECTOR_ENTRY_COST * rows
+        time = setup + (steps + 1) * (_COLUMNS * column + _STEP_OVERHEAD)
+        return time * math.sqrt(std_error + _AMPLE_STD_ERROR)
+
+    def _cell_gains(self, counts: tuple[int, ...]) -> np.ndarray:
+        cell, previous = np.zeros(1, dtype=int), None
+        for axis, factor, count in zip(self.axes, self._factor_of_axis, counts, strict=True):
+            # A new Kronecker factor multiplies the unknowns; an axis of the same one does not.
+            cell = (cell if factor == previous else cell[..., None]) * count + axis.cells(count)
+            previous = factor
+        sums = [np.bincount(cell.ravel(), x, minlength=math.prod(counts)) for x in self._pulled]
+        return np.square(sums).mean(axis=0)
+
+
+def _refinements(
+    kind: Callable[[tuple[int, ...]], Basis], axes: Sequence[_Axis]
+) -> Iterator[tuple[Basis, float]]:
+    """Ever larger bases and their missed variance, always refining the worst axis."""
+    rule = kind((1,))
+    counts = [min(2, len(axis.levels)) for axis in axes]
+    missed = [axis.missed_variance(rule, count) for axis, count in zip(axes, counts, strict=True)]
+    while True:
+        yield kind(tuple(counts)), sum(missed)
+        open_axes = [i for i, axis in enumerate(axes) if counts[i] < len(axis.levels)]
+        if not open_axes:
+            return
+        # Near ties go together, so that rounding cannot tell two equal axes apart.
+        worst = max(missed[i] for i in open_axes)
+        for i in (i for i in open_axes if missed[i] >= 0.7 * worst):
+            counts[i] = min(math.ceil(1.2 * counts[i]), len(axes[i].levels))
+            missed[i] = axes[i].missed_variance(rule, counts[i])
+
+
+@torch.no_grad()
+def choose_basis(
+    forward: Operator, psi: Psi, domains: Sequence[Domain], kernel: Kernel, memory_limit: float
+) -> Basis | None:
+    """The basis with the least predicted time × √(standard error), or None if none pays."""
+    model = _CostModel(forward, psi, domains, kernel)
+    best, best_score = None, model.score_without_basis()
+    for kind in _KINDS:
+        for basis, missed_variance in _refinements(kind, model.axes):
+            if projection_bytes(basis, forward, len(model.axes)) > memory_limit:
+                break
+            score, floor = model.score(basis, missed_variance)
+            if score < best_score:
+                best, best_score = basis, score
+            if floor >= best_score:
+                break
+    return best
+
+
+def starter_basis(domains: Sequence[Domain], rows: int) -> Basis:
+    """Hat functions of modest rank, for a first look when θ may be far from right."""
+    points = [coordinates(domain) for domain in domains]
+    levels = [len(np.unique(x)) for each in points for x in each.T]
+    budget, counts = float(min(400, 4 * rows)), [1] * len(levels)
+    for done, axis in enumerate(np.argsort(levels, kind="stable")):
+        counts[axis] = max(1, min(levels[axis], round(budget ** (1 / (len(levels) - done)))))
+        budget /= counts[axis]
+    return SplineBasis(tuple(counts))
+
+
+def encode_choice(basis: Basis | None, axes: int) -> Tensor:
+    """A choice as integers for a `state_dict`: the kind, then the nodes on each axis.
+
+    The kind is 1 for no basis, 2 for Chebyshev and 2 + degree for splines. 0 is "not yet chosen".
+    """
+    code = [1] + [0] * axes
+    if basis is not None:
+        code = [2 + getattr(basis, "degree", 0), *basis._counts(axes)]
+    return torch.tensor(code, device="cpu")
+
+
+def decode_choice(code: Tensor) -> Basis | None:
+    """The inverse of `encode_choice`."""
+    kind, *nodes = code.tolist()
+    if kind < 2:
+        return None
+    return ChebyshevBasis(nodes) if kind == 2 else SplineBasis(nodes, degree=kind - 2)
