@@ -1,0 +1,119 @@
+"""Preconditioned stochastic Lanczos quadrature, and the gradient that reuses its vectors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._linalg.lanczos import LanczosResult, lanczos
+from .._memory import DEFAULT_MEMORY_LIMIT, require_memory
+from .._operators.base import Gradients
+from .._operators.psi import Psi
+from .._preconditioners.low_rank import LowRankFactor
+from .._preconditioners.projection import Projection
+from .terms import Report, Solver
+
+# The gradient is linear in the error of the data solve, whose square the tolerance bounds.
+_SOLVE_TIGHTENING = 1e-4
+# Reorthogonalising against one vector reads each of its entries twice.
+_REORTHOGONALIZATION_COST = 40
+_CHEAP_STEP_COST = 2e6
+_FEWEST_USEFUL_STEPS = 10
+
+
+@dataclass(frozen=True)
+class LanczosOptions:
+    """See `SAAMarginalLogLikelihood`."""
+
+    tolerance: float = 0.01
+    max_steps: int = 2000
+    reorthogonalize: bool | str = "auto"
+    control_variate: bool = True
+    memory_limit: float = DEFAULT_MEMORY_LIMIT
+
+
+class LanczosSolver(Solver):
+    """Runs on G Ψ Gᵀ, with the surrogate's core M (r, r) and fixed `probes` (m, N)."""
+
+    def __init__(
+        self,
+        psi: Psi,
+        projection: Projection,
+        core: Tensor,
+        probes: Tensor,
+        options: LanczosOptions,
+    ) -> None:
+        self._psi, self._probes, self._options = psi, probes, options
+        self._factor = LowRankFactor(projection, core, psi.noise_diagonal)
+        self.inputs = (*psi.representation(), core, psi.noise_diagonal)
+        self.report = Report(signal_to_noise=self._factor.signal_to_noise)
+
+    def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
+        return self._factor.t_times(self._run(self._probes[:, :0], rhs, tolerance).vectors)
+
+    def logdet_and_solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        count = self._probes.shape[1]
+        result = self._run(self._probes, rhs, _SOLVE_TIGHTENING * self._options.tolerance)
+        self.report.iterations = float(result.steps[:count].mean())
+        self.report.truncation += float(result.errors[:count].mean() + result.errors[count:].sum())
+        vectors = self._factor.t_times(result.vectors)
+        # ζ = Gᵀ (G Ψ Gᵀ)^(−1/2) w has covariance Ψ⁻¹.
+        self._zetas = vectors[:, :count]
+        logdets = self._factor.logdet + torch.from_numpy(result.log_forms[:count]).to(rhs.device)
+        return logdets.to(rhs.dtype), vectors[:, count:]
+
+    def derivative(self, logdet_weights: Tensor, vectors: Tensor, weights: Tensor) -> Gradients:
+        used = logdet_weights != 0
+        of_psi = self._psi.quadratic_derivative(
+            torch.cat([self._zetas[:, used], vectors], dim=1),
+            torch.cat([logdet_weights[used], weights]),
+        )
+        if not (self._options.control_variate and used.any()):
+            return (*of_psi, None, None)
+        # y = Gᵀ w is the ζ of the surrogate, whose trace is known: so is its sampling error.
+        controls = self._factor.t_times(self._probes)
+        slope, total = self._control_slope(controls), logdet_weights.sum()
+        sampled = self._factor.quadratic_derivative(controls[:, used], logdet_weights[used])
+        pairs = zip(sampled, self._factor.logdet_derivative, strict=True)
+        return (*of_psi, *((slope * (total * exact - x)).to(vectors.dtype) for x, exact in pairs))
+
+    def _control_slope(self, controls: Tensor) -> float:
+        """The regression of ζᵀ R ζ on yᵀ R y, in [0, 1]: a slope of 1 hurts when G is poor."""
+        target, control = (self._factor.noise @ x.double() ** 2 for x in (self._zetas, controls))
+        centred = control - control.mean()
+        if centred.norm() <= 1e3 * torch.finfo(controls.dtype).eps * control.norm():
+            return 0.0
+        return (centred @ (target - target.mean()) / (centred @ centred)).clamp(0, 1).item()
+
+    def _run(self, probes: Tensor, rhs: Tensor, solve_tolerance: float) -> LanczosResult:
+        counts = (probes.shape[1], rhs.shape[1])
+        step_bytes = len(rhs) * sum(counts) * rhs.element_size()
+        limit = self._options.memory_limit
+        require_memory(_FEWEST_USEFUL_STEPS * step_bytes, limit, "Lanczos", "Use fewer probes")
+        max_steps = int(min(self._options.max_steps, limit / step_bytes))
+        result = lanczos(
+            lambda x: self._factor.times(self._psi.times(self._factor.t_times(x))),
+            torch.cat([probes, self._factor.times(rhs)], dim=1),
+            powers=np.repeat([-0.5, -1], counts).tolist(),
+            # F holds half of the log-determinant.
+            tolerances=np.repeat([2 * self._options.tolerance, solve_tolerance], counts).tolist(),
+            max_steps=max_steps,
+            reorthogonalized_steps=self._reorthogonalized_steps(max_steps),
+        )
+        self.report.products += int(result.steps.sum())
+        self.report.signal_to_noise = max(self.report.signal_to_noise, result.largest)
+        if not result.converged:
+            limited_by = "max_steps" if max_steps == self._options.max_steps else "memory_limit"
+            self.report.failure = (
+                f"Lanczos did not converge in {max_steps} steps. Raise {limited_by}, use a "
+                "preconditioner with more nodes, or start from a larger noise variance."
+            )
+        return result
+
+    def _reorthogonalized_steps(self, max_steps: int) -> int:
+        """Lost orthogonality only delays convergence, so restore it while a product costs more."""
+        if self._options.reorthogonalize != "auto":
+            return max_steps if self._options.reorthogonalize else 0
+        budget = max(self._psi.cost, _CHEAP_STEP_COST)
+        return int(budget / (_REORTHOGONALIZATION_COST * self._psi.shape[0]))
