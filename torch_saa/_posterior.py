@@ -1,0 +1,145 @@
+"""The distribution of the unknowns given the data, or of linear functionals of them."""
+
+import copy
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import torch
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from ._conditioning import Conditioning, PosteriorOptions
+from ._inputs import integer, real_array
+from ._operators.base import Operator
+from ._operators.composite import Product
+from ._operators.forward import as_operator
+from ._operators.function import FunctionOperator
+from ._random import generator
+
+if TYPE_CHECKING:
+    from ._model import InverseModel
+
+
+class _Tracker:
+    """Hands out the model's `Conditioning`, rebuilt whenever any of its tensors has changed."""
+
+    def __init__(self, model: "InverseModel", options: PosteriorOptions) -> None:
+        self.model, self._options = model, options
+        self._seen: list[Tensor] = []
+        self._conditioning: Conditioning | None = None
+
+    def current(self) -> Conditioning:
+        state = self._state()
+        unchanged = len(state) == len(self._seen) and all(map(_identical, state, self._seen))
+        if self._conditioning is None or not unchanged:
+            self._conditioning = Conditioning(self.model, self._options)
+            self._seen = [tensor.clone() for tensor in state]
+        return self._conditioning
+
+    def _state(self) -> list[Tensor]:
+        # By value: optimisers that write through `.data` leave no other trace.
+        model = self.model
+        operator = model._forward.operator.with_gradients()
+        tensors = itertools.chain(
+            (x for x in model.state_dict().values() if x.is_floating_point()),
+            (x for x in operator.representation() if x.requires_grad),
+            (model.train_targets, model.likelihood.noise),
+        )
+        return [x.detach().coalesce().values() if x.is_sparse else x.detach() for x in tensors]
+
+
+def _identical(a: Tensor, b: Tensor) -> bool:
+    return a.dtype == b.dtype and a.device == b.device and torch.equal(a, b)
+
+
+class Posterior:
+    """A Gaussian over p quantities: the n unknowns, or functionals from `predict`.
+
+    It is a view of its model. Each value is computed on first use, for the model's θ at that
+    moment, and again after θ has changed. Values are in the unknowns' units and carry no gradient.
+    """
+
+    def __init__(self, model: "InverseModel", options: PosteriorOptions) -> None:
+        self._tracker = _Tracker(model, options)
+        self._functionals: Operator | None = None
+        self._variances: tuple[Conditioning, Tensor, Tensor] | None = None
+
+    @property
+    @torch.no_grad()
+    def mean(self) -> Tensor:
+        """(p,) the reconstruction."""
+        conditioning, functionals = self._current()
+        return functionals.times(conditioning.mean[:, None])[:, 0].clone()
+
+    @property
+    def variance(self) -> Tensor:
+        """(p,) exact where that is affordable, and otherwise estimated: see `variance_error`."""
+        return self._variance_and_error()[0]
+
+    @property
+    def variance_error(self) -> Tensor:
+        """(p,) the Monte Carlo standard error of `variance`; zero where that is exact."""
+        return self._variance_and_error()[1]
+
+    @property
+    def stddev(self) -> Tensor:
+        """(p,) the square root of `variance`."""
+        return self.variance.sqrt()
+
+    @property
+    @torch.no_grad()
+    def covariance(self) -> LinearOperator:
+        """(p, p), where each column of a product costs one solve."""
+        _, functionals = self._current()
+        shape = (functionals.shape[0],) * 2
+        operator = FunctionOperator(self._times, self._times, shape, batched=True)
+        return operator.to(functionals.device, functionals.dtype)
+
+    @property
+    @torch.no_grad()
+    def converged(self) -> bool:
+        """Whether the mean, and every other solve so far, reached its tolerance."""
+        conditioning, _ = self._current()
+        _ = conditioning.mean
+        return conditioning.converged
+
+    @torch.no_grad()
+    def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
+        """(count, p) draws. The same `seed` gives the same draws."""
+        count, rng = integer(count, "count"), generator(seed)
+        conditioning, functionals = self._current()
+        return functionals.times(conditioning.mean[:, None] + conditioning.deviations(rng, count)).T
+
+    def predict(self, L: Any) -> "Posterior":
+        """The posterior of L s, without noise: a regional total, say, or rays that were held out.
+
+        `L` is (q, p) in any form that A may take, or one (p,) vector of weights.
+        """
+        is_vector = len(L.shape) == 1 if hasattr(L, "shape") else real_array(L, "L").ndim == 1
+        operator = as_operator(real_array(L, "L")[None] if is_vector else L, "L")
+        inner, model = self._functionals, self._tracker.model
+        width = model.prior._size if inner is None else inner.shape[0]
+        if operator.shape[1] != width:
+            raise ValueError(f"L must have {width} columns, but has shape {tuple(operator.shape)}.")
+        result = copy.copy(self)
+        result._functionals = operator if inner is None else Product(operator, inner)
+        result._variances = None
+        return result
+
+    def _current(self) -> tuple[Conditioning, Operator]:
+        conditioning = self._tracker.current()
+        if self._functionals is None:
+            return conditioning, conditioning.identity
+        return conditioning, self._functionals.to(conditioning.identity.zeros(0))
+
+    @torch.no_grad()
+    def _times(self, columns: Tensor) -> Tensor:
+        conditioning, functionals = self._current()
+        return functionals.times(conditioning.covariance_times(functionals.t_times(columns)))
+
+    @torch.no_grad()
+    def _variance_and_error(self) -> tuple[Tensor, Tensor]:
+        conditioning, functionals = self._current()
+        if self._variances is None or self._variances[0] is not conditioning:
+            self._variances = (conditioning, *conditioning.variance(functionals))
+        return self._variances[1].clone(), self._variances[2].clone()
