@@ -1,0 +1,1 @@
+"""Finding the best θ, and saying how well it is known."""

@@ -1,0 +1,160 @@
+"""Trust-region BFGS for an objective whose value and gradient are separate estimates.
+
+The gradient is the better of the two, so it decides where to go and when to stop. The value only
+vetoes a step that is worse by more than its own noise.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+# In nats for each squared unit of x: flatter directions are treated as having this curvature.
+_FLATTEST = 1e-3
+_SMALLEST_RADIUS = 1e-5
+_NEAR = 0.5
+
+
+@dataclass(frozen=True)
+class Point:
+    """One evaluation."""
+
+    x: np.ndarray
+    # (N,) the objective from each probe; N = 1 if it is exact.
+    samples: np.ndarray
+    gradient: np.ndarray
+    # What the value may be off by, whatever the probes.
+    bias: float
+
+    @property
+    def value(self) -> float:
+        return float(self.samples.mean())
+
+    def noise_against(self, other: "Point") -> float:
+        """How much the two values may differ by chance. They share probes, which cancels most."""
+        change = self.samples - other.samples
+        spread = change.std(ddof=1) / math.sqrt(len(change)) if len(change) > 1 else 0.0
+        return 3 * spread + self.bias + other.bias
+
+
+# x ↦ its evaluation, or None where the numerics break down.
+Objective = Callable[[np.ndarray], Point | None]
+
+
+class Descent:
+    """The state of one minimisation: the best point, the model Hessian and the trust radius."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        start: Point,
+        hessian: np.ndarray | None,
+        box: tuple[np.ndarray, np.ndarray],
+        longest_step: float,
+    ) -> None:
+        self._objective, self._box, self._longest_step = objective, box, longest_step
+        self.best, self._radius = start, min(1.0, longest_step)
+        self.hessian = np.diag(np.abs(start.gradient) + 1) if hessian is None else hessian
+
+    @property
+    def hessian(self) -> np.ndarray:
+        """Positive definite. A negative curvature that is assigned is mirrored."""
+        return self._hessian
+
+    @hessian.setter
+    def hessian(self, matrix: np.ndarray) -> None:
+        values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+        self._hessian = (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T
+
+    @property
+    def blocked(self) -> np.ndarray:
+        """The coordinates that are at the edge of the box, and pushing outwards."""
+        x, gradient = self.best.x, self.best.gradient
+        return ((x <= self._box[0]) & (gradient > 0)) | ((x >= self._box[1]) & (gradient < 0))
+
+    @property
+    def stalled(self) -> bool:
+        return self._radius < _SMALLEST_RADIUS
+
+    def is_near(self, x: np.ndarray) -> bool:
+        """Whether the curvature at `x` still describes the best point."""
+        return bool(np.abs(self.best.x - x).max(initial=0) < _NEAR)
+
+    def remaining_gain(self) -> float:
+        """In nats, what the quadratic model expects from the longest step allowed."""
+        return self._gain(self._step(self._longest_step))
+
+    def step(self) -> None:
+        """Evaluate one trial point, and learn from it whether or not it is taken."""
+        x = np.clip(self.best.x + self._step(self._radius), *self._box)
+        step = x - self.best.x
+        length, expected, trial = float(np.linalg.norm(step)), self._gain(step), self._objective(x)
+        if trial is None:
+            self._radius = length / 4
+            return
+        gain = -(self.best.gradient + trial.gradient) @ step / 2
+        rise = trial.value - self.best.value
+        self._update_hessian(step, trial.gradient - self.best.gradient)
+        # Within its noise the value has no say, and the gradients' own integral decides.
+        noise = trial.noise_against(self.best)
+        if rise > noise or (rise > -noise and gain <= 0):
+            self._radius = length / 2
+            return
+        self.best = trial
+        if max(gain, -rise) > expected / 2:
+            self._radius = min(max(self._radius, 2 * length), self._longest_step)
+
+    def measure_hessian(self, directions: np.ndarray, scale: float) -> bool:
+        """Replace the model, on the coordinates `directions`, by differences of the gradient.
+
+        The steps follow the model's eigenvectors and are `scale` standard deviations long, so that
+        the stiff directions do not drown a ridge. Returns whether every evaluation succeeded.
+        """
+        block = np.ix_(directions, directions)
+        values, vectors = np.linalg.eigh(self._hessian[block])
+        changes = np.empty_like(vectors)
+        for k, length in enumerate(scale / np.sqrt(np.maximum(values, 9))):
+            x = self.best.x.copy()
+            # Downhill, which also makes the result independent of an eigenvector's sign.
+            length *= -1 if vectors[:, k] @ self.best.gradient[directions] > 0 else 1
+            x[directions] += length * vectors[:, k]
+            if (point := self._objective(x)) is None:
+                return False
+            changes[:, k] = (point.gradient - self.best.gradient)[directions] / length
+        hessian = self._hessian.copy()
+        hessian[block] = changes @ vectors.T
+        self.hessian, self._radius = hessian, max(self._radius, scale / 3)
+        return True
+
+    def _gain(self, step: np.ndarray) -> float:
+        return -float(self.best.gradient @ step + step @ self._hessian @ step / 2)
+
+    def _step(self, radius: float) -> np.ndarray:
+        """The minimiser of the quadratic model within `radius`."""
+        free = ~self.blocked
+        values, vectors = np.linalg.eigh(self._hessian[np.ix_(free, free)])
+        values, slopes = np.maximum(values, _FLATTEST), vectors.T @ self.best.gradient[free]
+
+        def excess(shift: float) -> float:
+            return float(np.linalg.norm(slopes / (values + shift))) - radius
+
+        shift = brentq(excess, 0, 2 * np.linalg.norm(slopes) / radius) if excess(0) > 0 else 0.0
+        step = np.zeros(len(free))
+        step[free] = -vectors @ (slopes / (values + shift))
+        return step
+
+    def _update_hessian(self, step: np.ndarray, change: np.ndarray) -> None:
+        predicted = self._hessian @ step
+        expected, found = step @ predicted, step @ change
+        if expected <= 0:
+            return
+        if found < 0.2 * expected:
+            # Powell's damping keeps the model positive definite.
+            change = predicted + 0.8 * expected / (expected - found) * (change - predicted)
+        self.hessian = (
+            self._hessian
+            - np.outer(predicted, predicted) / expected
+            + np.outer(change, change) / (step @ change)
+        )

@@ -1,0 +1,208 @@
+"""`fit`: the surrogate first, then bounded quasi-Newton steps on F."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+
+from .._errors import ConvergenceWarning
+from .._inputs import instance, integer, option, positive_number
+from .._mll import SAAMarginalLogLikelihood
+from .._model import InverseModel
+from .._preconditioners.bases import Basis
+from .._preconditioners.choice import starter_basis
+from .coordinates import Coordinates
+from .descent import Descent
+from .objective import FitObjective
+from .progress import Progress
+from .result import FitResult
+from .uncertainty import error_bars, gradient_covariance
+from .warm_start import default_start, surrogate_optimum
+
+_LONGEST_STEP = 1.0
+# In log units: how far θ may stray from its starts, and from where its basis was chosen.
+_RANGE = math.log(1e12)
+_BASIS_RANGE = 1.5
+# The dense Hessian bounds the parameters, and each measured one costs an evaluation.
+_MAX_PARAMETERS = 2000
+_MAX_MEASURED = 12
+_STALLED = (
+    "No step lowers F, although its gradient says that one should. Use more probes, a smaller "
+    "Lanczos tolerance, or other start values."
+)
+
+
+def fit(
+    model_or_mll: InverseModel | SAAMarginalLogLikelihood,
+    *,
+    tolerance: float = 0.01,
+    max_evaluations: int = 200,
+    progress: bool | None = None,
+) -> FitResult:
+    """Minimise F over every trainable parameter, and leave the model at the optimum.
+
+    If the fit is interrupted, or A raises an error, the model keeps the best θ so far.
+
+    Args:
+        model_or_mll: A model, or a marginal likelihood whose options are to be used.
+        tolerance: In nats. The fit stops when it expects to gain less than this, or less than
+            the Monte Carlo noise could reveal. The exact method goes 100 times further.
+        max_evaluations: The most evaluations of F.
+        progress: Whether to show a progress bar. Default: only on a terminal.
+    """
+    kinds = InverseModel | SAAMarginalLogLikelihood
+    mll = instance(model_or_mll, "fit's argument", kinds, "a model or its marginal likelihood")
+    if isinstance(mll, InverseModel):
+        mll = SAAMarginalLogLikelihood(mll.likelihood, mll)
+    tolerance = positive_number(tolerance, "tolerance")
+    max_evaluations = integer(max_evaluations, "max_evaluations")
+    bar = Progress(option(progress, "progress", (None, True, False)))
+    with torch.enable_grad():
+        result = _Fit(mll, tolerance, max_evaluations, bar).run()
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+class _Fit:
+    """One run of `fit`."""
+
+    def __init__(
+        self, mll: SAAMarginalLogLikelihood, tolerance: float, max_evaluations: int, bar: Progress
+    ) -> None:
+        self._mll, self._model, self._bar = mll, mll.model, bar
+        self._tolerance, self._max_evaluations = tolerance, max_evaluations
+        self._objective = FitObjective(mll)
+        self._coordinates = self._objective.coordinates
+        if len(self._coordinates) > _MAX_PARAMETERS:
+            raise ValueError(
+                f"fit handles up to {_MAX_PARAMETERS} parameters, but the model has "
+                f"{len(self._coordinates)}. Freeze some, or train with torch.optim.Adam."
+            )
+        few = len(self._coordinates) <= _MAX_MEASURED
+        (self._measured,) = np.nonzero(self._coordinates.is_logarithmic | few)
+        self._starts = self._coordinates.get(), default_start(self._objective)
+        self._box = self._coordinates.box(*self._starts, width=_RANGE)
+        with torch.no_grad():
+            self._exact = mll._is_exact(self._model._psi(self._model().lazy_covariance_matrix))
+        self._best_x = self._basis_x = self._starts[0]
+
+    def run(self) -> FitResult:
+        try:
+            descent = self._begin()
+            return self._result(descent, self._descend(descent))
+        finally:
+            self._objective.move_to(self._best_x)
+            self._bar.close()
+
+    def _begin(self) -> Descent:
+        """Descend the surrogate, and evaluate F where that ends."""
+        basis, objective = self._mll._strategy.preconditioner, self._objective
+        if not isinstance(basis, Basis):
+            basis = starter_basis(self._model.prior._domains, len(self._model.train_targets))
+        self._bar.show("surrogate")
+        warm = surrogate_optimum(objective, basis, self._starts, self._box, self._measured)
+        if warm is not None:
+            self._best_x = warm.best.x
+        self._refresh_basis()
+        start = objective.evaluate(self._best_x)
+        # A poor surrogate can lead away from a good start. Lanczos might take for ever at a bad
+        # one, but the exact method's cost is known.
+        if self._exact and warm is not None and self._affords(1):
+            own = objective(self._starts[0])
+            if own is not None and (own.value < start.value or objective.failure_at(start.x)):
+                start, self._best_x = own, own.x
+        hessian = None if warm is None else warm.hessian
+        return Descent(objective, start, hessian, self._box, _LONGEST_STEP)
+
+    def _descend(self, descent: Descent) -> str:
+        """Step until a measured curvature confirms that little is left. Returns any failure."""
+        objective, measured_at = self._objective, None
+        while not (failure := objective.failure_at(descent.best.x)):
+            gain, tolerance = descent.remaining_gain(), self._stopping_gain()
+            status = f"evaluation {len(objective.history)}, F = {descent.best.value:.2f}"
+            self._bar.show(status, gain, tolerance)
+            settled = gain < tolerance or descent.stalled
+            if settled and measured_at is not None and descent.is_near(measured_at):
+                return "" if gain < tolerance else objective.last_failure or _STALLED
+            if not self._affords(len(self._measured) if settled else 1):
+                return (
+                    f"It reached its limit of {self._max_evaluations} evaluations, with about "
+                    f"{gain:.2g} nats to gain. Raise max_evaluations, or call fit again."
+                )
+            if settled:
+                # Where Lanczos stops makes the gradient rough on a fine scale, as float32 does.
+                fine = self._exact and self._model.train_targets.dtype == torch.float64
+                if not descent.measure_hessian(self._measured, 1e-3 if fine else 0.3):
+                    return objective.last_failure
+                measured_at = descent.best.x
+            elif self._has_outgrown_basis() and self._refresh_basis():
+                descent.best = objective.evaluate(self._best_x)
+            else:
+                descent.step()
+                self._best_x = descent.best.x
+        return failure
+
+    def _affords(self, evaluations: int) -> bool:
+        return len(self._objective.history) + evaluations <= self._max_evaluations
+
+    def _stopping_gain(self) -> float:
+        estimate = self._objective.estimate_at(self._best_x)
+        if self._exact:
+            return max(self._tolerance / 100, estimate._bias)
+        # N probes cost a fit about K / 2N nats, or less if the preconditioner is good.
+        lost = min(len(self._coordinates) / (2 * len(estimate._per_probe)), estimate.std_error**2)
+        return max(self._tolerance, lost / 4)
+
+    def _has_outgrown_basis(self) -> bool:
+        moved = np.abs(self._best_x - self._basis_x)[self._coordinates.is_logarithmic]
+        return not self._exact and moved.max(initial=0) > _BASIS_RANGE
+
+    def _refresh_basis(self) -> bool:
+        """Suit an automatic basis to the best θ so far. Returns whether that changed it."""
+        self._basis_x = self._best_x
+        if self._mll._strategy.preconditioner != "auto":
+            return False
+        self._objective.move_to(self._best_x)
+        before = self._model._forward.chosen_basis
+        self._mll.refresh()
+        return not self._exact and self._mll.basis != before
+
+    def _result(self, descent: Descent, failure: str) -> FitResult:
+        objective, coordinates = self._objective, self._coordinates
+        estimate = objective.estimate_at(self._best_x)
+        scatter = gradient_covariance(objective.latest, coordinates, descent.hessian, estimate)
+        objective.move_to(self._best_x)
+        std_errors, monte_carlo_errors, notes = error_bars(
+            self._model, coordinates, estimate, descent.hessian, scatter
+        )
+        failure = failure or _bound_failure(coordinates, descent)
+        success = f"Converged: about {descent.remaining_gain():.1g} nats are left to gain."
+        return FitResult(
+            hyperparameters=self._model.hyperparameters(),
+            std_errors=std_errors,
+            monte_carlo_errors=monte_carlo_errors,
+            objective=estimate.objective.item(),
+            objective_std_error=estimate.std_error,
+            evaluations=len(objective.history),
+            products=objective.products,
+            converged=not failure,
+            message=f"The fit did not converge. {failure}" if failure else success,
+            notes=tuple(notes),
+            history=tuple(objective.history),
+        )
+
+
+def _bound_failure(coordinates: Coordinates, descent: Descent) -> str:
+    if names := coordinates.on_bounds():
+        return (
+            f"It ended on a bound of {', '.join(names)}, so the optimum lies outside that "
+            "constraint. Widen it; for the noise, GaussianNoise has no floor."
+        )
+    if descent.blocked.any():
+        return (
+            f"It ended on a bound: {', '.join(coordinates.names[descent.blocked])} ran off by a "
+            "factor of 1e12. The data may be constant or free of noise. Fix that value yourself."
+        )
+    return ""

@@ -1,0 +1,32 @@
+"""A one-line progress bar."""
+
+import math
+import sys
+
+_WIDTH = 20
+
+
+class Progress:
+    """Writes to standard error if `enabled`, or if that is None and it is a terminal."""
+
+    def __init__(self, enabled: bool | None) -> None:
+        on_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._enabled = on_terminal if enabled is None else enabled
+        self._first_gap, self._shown = 0.0, 0
+
+    def show(self, text: str, gain: float = math.inf, tolerance: float = 1.0) -> None:
+        """The bar fills as the remaining `gain` falls to `tolerance`, on a log scale."""
+        done = 0.0
+        if math.isfinite(gain):
+            gap = math.log(max(gain / tolerance, 1))
+            self._first_gap = max(self._first_gap, gap)
+            done = 1 - gap / self._first_gap if gap else 1.0
+        self._write(f"fit [{'#' * round(_WIDTH * done):<{_WIDTH}}] {text}")
+
+    def close(self) -> None:
+        self._write("")
+
+    def _write(self, line: str) -> None:
+        if self._enabled:
+            print(f"\r{line:<{self._shown}}\r", end="", file=sys.stderr, flush=True)
+            self._shown = len(line)

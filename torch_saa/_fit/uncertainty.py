@@ -1,0 +1,70 @@
+"""From the curvature and the probes' scatter, both in x, to error bars on the hyperparameters."""
+
+from typing import Any
+
+import numpy as np
+
+from .._estimate import Estimate
+from .._model import InverseModel
+from .coordinates import Coordinates
+from .notes import identifiability_notes, label, lengthscale_notes
+
+# Each group of probes costs one backward pass.
+_PROBE_GROUPS = 8
+
+
+def gradient_covariance(
+    nearby: Estimate | None, coordinates: Coordinates, hessian: np.ndarray, best: Estimate
+) -> np.ndarray:
+    """The Monte Carlo covariance of the gradient, from its scatter between groups of probes.
+
+    `nearby` is an evaluation whose graph is alive. Without one, the result is an upper bound.
+    """
+    if best.method == "exact":
+        return np.zeros_like(hessian)
+    if nearby is None:
+        return hessian / len(best._per_probe)
+    groups = nearby._per_probe.tensor_split(min(_PROBE_GROUPS, len(nearby._per_probe)))
+    gradients = np.array([coordinates.gradient(group.mean()) for group in groups])
+    centred = gradients - gradients.mean(axis=0)
+    return centred.T @ centred / (len(groups) * (len(groups) - 1))
+
+
+def error_bars(
+    model: InverseModel,
+    coordinates: Coordinates,
+    estimate: Estimate,
+    hessian: np.ndarray,
+    scatter: np.ndarray,
+) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+    """Standard errors and Monte Carlo errors by the delta method, and notes on them."""
+    statistical = np.linalg.inv(hessian)
+    monte_carlo = statistical @ scatter @ statistical
+    values = model._hyperparameters()
+    jacobians = {
+        name: np.array([coordinates.gradient(entry) for entry in value.flatten()])
+        for name, value in values.items()
+    }
+    std_errors, monte_carlo_errors = (
+        {
+            name: np.sqrt(np.abs(((rows @ matrix) * rows).sum(1)))
+            .reshape(values[name].shape)
+            .tolist()
+            for name, rows in jacobians.items()
+        }
+        for matrix in (statistical, monte_carlo)
+    )
+    if estimate._drift is not None:
+        std_errors["mean"] = estimate._drift[1].reshape(values["mean"].shape).tolist()
+
+    positive = {name: value.flatten().tolist() for name, value in values.items() if name != "mean"}
+    labels = [
+        label(name) + (f"[{index}]" if len(entries) > 1 else "")
+        for name, entries in positive.items()
+        for index in range(len(entries))
+    ]
+    rows = np.concatenate([jacobians[name] for name in positive])
+    ridges = identifiability_notes(
+        labels, np.concatenate(list(positive.values())), rows @ statistical @ rows.T
+    )
+    return std_errors, monte_carlo_errors, [*ridges, *lengthscale_notes(model.prior)]

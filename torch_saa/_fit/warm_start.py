@@ -1,0 +1,63 @@
+"""The first stage of a fit: the optimum of the surrogate, which never touches A."""
+
+from functools import partial
+
+import numpy as np
+import torch
+
+from .._noise import GaussianNoise
+from .._preconditioners.bases import Basis
+from .._priors import MaternPrior
+from .descent import Descent
+from .objective import FitObjective
+
+_MAX_STEPS = 60
+_LONGEST_STEP = 3.0
+_TOLERANCE = 0.01
+_DIFFERENCE_SCALE = 0.01
+# In log units: a start this far from the default may be on a plateau, where F has no slope.
+_FAR = 3.0
+
+
+def default_start(objective: FitObjective) -> np.ndarray:
+    """x with the data's own start values, for the hyperparameters that have any."""
+    model, start = objective.model, objective.model._start
+    state = {name: tensor.clone() for name, tensor in model.state_dict().items()}
+    if isinstance(model.likelihood, GaussianNoise):
+        model.noise = start.noise
+    for factor in model.prior._factors:
+        if isinstance(factor, MaternPrior):
+            factor.lengthscale, factor.variance = factor._default_lengthscale(), start.variance
+    x = objective.coordinates.get()
+    model.load_state_dict(state)
+    return x
+
+
+def surrogate_optimum(
+    objective: FitObjective,
+    basis: Basis,
+    starts: tuple[np.ndarray, np.ndarray],
+    box: tuple[np.ndarray, np.ndarray],
+    measured: np.ndarray,
+) -> Descent | None:
+    """The best descent from the user's start and, if that is far from it, from the default one.
+
+    Its Hessian is measured on the coordinates `measured`. None if the surrogate cannot be formed.
+    """
+    surrogate = partial(objective.surrogate, basis)
+    far_apart = np.abs(starts[0] - starts[1]).max(initial=0) > _FAR
+    best = None
+    for x in starts if far_apart else starts[:1]:
+        if (point := surrogate(x)) is None:
+            continue
+        descent = Descent(surrogate, point, None, box, _LONGEST_STEP)
+        for _ in range(_MAX_STEPS):
+            if descent.remaining_gain() < _TOLERANCE or descent.stalled:
+                break
+            descent.step()
+        if best is None or descent.best.value < best.best.value + 10 * _TOLERANCE:
+            best = descent
+    if best is not None:
+        coarse = objective.model.train_targets.dtype != torch.float64
+        best.measure_hessian(measured, 0.3 if coarse else _DIFFERENCE_SCALE)
+    return best
