@@ -151,7 +151,7 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
     def _estimate_surrogate(self, basis: Basis) -> Estimate:
         """The profiled objective with Ψ̂ in place of Ψ."""
         model, data = self.model, self.model.train_targets
-        noise = noise_diagonal(model.likelihood, len(data)).expand(len(data))
+        noise = noise_diagonal(model.likelihood, len(data))
         solver = model._forward.surrogate_solver(basis, model.prior, noise)
         mean = model._operator() @ model.prior._mean()
         return self._summarize(solver, *self._terms(solver, data, mean, profile=True))

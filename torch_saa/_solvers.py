@@ -95,7 +95,7 @@ class Forward(torch.nn.Module):
         return LanczosSolver(psi, projection, core, probes, strategy.lanczos)
 
     def surrogate_solver(self, basis: Basis, prior: Prior, noise: Tensor) -> Solver:
-        """A solver of Ψ̂, for the diagonal `noise` (m,)."""
+        """A solver of Ψ̂, for the diagonal `noise`, as in `Psi`."""
         return SurrogateSolver(*self._surrogate(basis, prior), noise)
 
     def _surrogate(self, basis: Basis | None, prior: Prior) -> tuple[Projection, Tensor]:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 
 import numpy as np
 import torch
@@ -98,14 +99,7 @@ class _Fit:
 
     def _begin(self) -> Descent:
         """Descend the surrogate, and evaluate F where that ends."""
-        basis, objective = self._mll._strategy.preconditioner, self._objective
-        if not isinstance(basis, Basis):
-            basis = starter_basis(self._model.prior._domains, len(self._model.train_targets))
-        self._bar.show("surrogate")
-        warm = surrogate_optimum(objective, basis, self._starts, self._box, self._measured)
-        if warm is not None:
-            self._best_x = warm.best.x
-        self._refresh_basis()
+        objective, warm = self._objective, self._warm_start()
         start = objective.evaluate(self._best_x)
         # A poor surrogate can lead away from a good start. Lanczos might take for ever at a bad
         # one, but the exact method's cost is known.
@@ -115,6 +109,25 @@ class _Fit:
                 start, self._best_x = own, own.x
         hessian = None if warm is None else warm.hessian
         return Descent(objective, start, hessian, self._box, _LONGEST_STEP)
+
+    def _warm_start(self) -> Descent | None:
+        """The optimum of a coarse surrogate, then of the preconditioner's own if that is far finer."""
+        basis = self._mll._strategy.preconditioner
+        if not isinstance(basis, Basis):
+            basis = starter_basis(self._model.prior._domains, len(self._model.train_targets))
+        self._bar.show("surrogate")
+        descend = partial(
+            surrogate_optimum, self._objective, box=self._box, measured=self._measured
+        )
+        if warm := descend(basis, self._starts):
+            self._best_x = warm.best.x
+        self._refresh_basis()
+        finer = None if self._exact else self._mll.basis
+        if warm and finer and math.prod(finer.nodes) > 2 * math.prod(basis.nodes):
+            warm = descend(finer, (self._best_x,), hessian=warm.hessian) or warm
+            self._best_x = warm.best.x
+            self._refresh_basis()
+        return warm
 
     def _descend(self, descent: Descent) -> str:
         """Step until a measured curvature confirms that little is left. Returns any failure."""

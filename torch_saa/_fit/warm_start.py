@@ -36,21 +36,22 @@ def default_start(objective: FitObjective) -> np.ndarray:
 def surrogate_optimum(
     objective: FitObjective,
     basis: Basis,
-    starts: tuple[np.ndarray, np.ndarray],
+    starts: tuple[np.ndarray, ...],
     box: tuple[np.ndarray, np.ndarray],
     measured: np.ndarray,
+    hessian: np.ndarray | None = None,
 ) -> Descent | None:
-    """The best descent from the user's start and, if that is far from it, from the default one.
+    """The best descent from the first of `starts` and, if that is far from it, from the last.
 
     Its Hessian is measured on the coordinates `measured`. None if the surrogate cannot be formed.
     """
     surrogate = partial(objective.surrogate, basis)
-    far_apart = np.abs(starts[0] - starts[1]).max(initial=0) > _FAR
+    far_apart = np.abs(starts[0] - starts[-1]).max(initial=0) > _FAR
     best = None
     for x in starts if far_apart else starts[:1]:
         if (point := surrogate(x)) is None:
             continue
-        descent = Descent(surrogate, point, None, box, _LONGEST_STEP)
+        descent = Descent(surrogate, point, hessian, box, _LONGEST_STEP)
         for _ in range(_MAX_STEPS):
             if descent.remaining_gain() < _TOLERANCE or descent.stalled:
                 break

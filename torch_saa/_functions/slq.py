@@ -45,8 +45,8 @@ class LanczosSolver(Solver):
         options: LanczosOptions,
     ) -> None:
         self._psi, self._probes, self._options = psi, probes, options
-        self._factor = LowRankFactor(projection, core, psi.noise_diagonal)
-        self.inputs = (*psi.representation(), core, psi.noise_diagonal)
+        self._factor = LowRankFactor(projection, core, psi.noise)
+        self.inputs = (*psi.representation(), core, psi.noise)
         self.report = Report(signal_to_noise=self._factor.signal_to_noise)
 
     def solve(self, rhs: Tensor, tolerance: float) -> Tensor:

@@ -9,7 +9,7 @@ from .terms import Report, Solver
 
 
 class SurrogateSolver(Solver):
-    """Ψ̂ = B M Bᵀ + R, from M = `core` (r, r) and the diagonal `noise` (m,)."""
+    """Ψ̂ = B M Bᵀ + R, from M = `core` (r, r) and the diagonal `noise`, as in `Psi`."""
 
     def __init__(self, projection: Projection, core: Tensor, noise: Tensor) -> None:
         self._factor = LowRankFactor(projection, core, noise)

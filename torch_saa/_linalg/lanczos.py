@@ -92,7 +92,7 @@ def lanczos(
         residual.addcmul_(beta, previous, value=-1)
         alpha = torch.linalg.vecdot(current, residual)[:, None]
         residual.addcmul_(alpha, current, value=-1)
-        for row, column in enumerate(active):
+        for row, column in enumerate(active.tolist()):
             spaces[column].append(current[row])
             if step <= reorthogonalized_steps:
                 spaces[column].orthogonalize_(residual[row])

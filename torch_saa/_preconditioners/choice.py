@@ -9,6 +9,7 @@ G Ψ Gᵀ − I, and from those follow the Lanczos steps and the standard error.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -41,6 +42,19 @@ _VECTOR_ENTRY_COST = 600
 _COHERENCE = 0.1
 
 
+class _Prediction(NamedTuple):
+    """Of one evaluation. Times are in the unit of `Operator.cost`."""
+
+    time: float
+    std_error: float
+    # What it would take even if the basis missed nothing.
+    least_time: float
+
+
+def _score(time: float, std_error: float) -> float:
+    return time * math.sqrt(std_error + _AMPLE_STD_ERROR)
+
+
 class _Axis:
     """One coordinate of the unknowns, and the kernel along a line through the domain."""
 
@@ -56,6 +70,11 @@ class _Axis:
         np.put_along_axis(errors, used[self._tested], weights[self._tested], axis=1)
         covariance = self._along(np.concatenate([nodes, self.levels[self._tested]]))
         return max(((errors @ covariance) * errors).sum(axis=1).mean(), 0.0)
+
+    def reach(self, count: int) -> float:
+        """How many of `count` even cells along the axis move together."""
+        covariance = self._along(np.linspace(self.levels[0], self.levels[-1], count))
+        return np.abs(covariance).sum() / (covariance.trace() or 1)
 
     def cells(self, count: int) -> np.ndarray:
         scaled = (self.levels - self.levels[0]) / (np.ptp(self.levels) or 1)
@@ -86,20 +105,34 @@ class _CostModel:
         pulled = forward.t_times(self._whitening * self._probes)
         self._pulled = pulled.T.contiguous().cpu().double().numpy()
         self._gains = cache(self._cell_gains)
+        self._some_rows = None
+        if isinstance(forward, Sparse):
+            self._some_rows = forward.to_scipy()[
+                :: math.ceil(psi.shape[0] / _TEST_POSITIONS)
+            ].tocoo()
 
-    def score_without_basis(self) -> float:
+    def predict_without_basis(self) -> _Prediction:
         pushed = self._whitening * self._psi.signal.times(self._whitening * self._probes)
         trace = (pushed * self._probes).double().sum().item() / _GAIN_PROBES
         squares = pushed.double().square().sum().item() / _GAIN_PROBES
         if trace <= 0:
-            return 0.0
+            return self._predict(np.zeros(1), 0, 0)
         # Eigenvalues that decay as 1 / j², with these first two moments.
         plateau = trace**2 / squares
         decay = 1 + (np.arange(self._psi.shape[0]) / plateau) ** 2
-        return self._score(squares / trace / decay, 0, 0)
+        return self._predict(squares / trace / decay, 0, 0)
 
-    def score(self, basis: Basis, missed_variance: float) -> tuple[float, float]:
-        """The score of `basis`, and a floor under that of every larger basis of its kind."""
+    def missed_variances(self, rule: Basis, counts: Sequence[int]) -> np.ndarray:
+        """δ of each axis. An error in one Kronecker factor adds up along the other's axes."""
+        pairs = list(zip(self.axes, counts, strict=True))
+        missed = np.array([axis.missed_variance(rule, count) for axis, count in pairs])
+        factors = np.array(self._factor_of_axis)
+        if factors.any():
+            reaches = np.array([axis.reach(count) for axis, count in pairs])
+            missed *= [reaches[factors != factor].prod() for factor in factors]
+        return missed
+
+    def predict(self, basis: Basis, missed_variance: float) -> _Prediction:
         gains = self._gains(basis.nodes)
         nodes, (rows, unknowns) = math.prod(basis.nodes), self._forward.shape
         rank, apply = nodes, DENSE_ENTRY_COST * rows * nodes
@@ -109,44 +142,51 @@ class _CostModel:
         elif isinstance(basis, SplineBasis):
             rank = int(np.count_nonzero(gains))
             stencil = (basis.degree + 1) ** len(self.axes)
-            if isinstance(self._forward, Sparse):
-                entries = rows * (basis.degree + 1) ** (len(self.axes) - 1) * max(basis.nodes)
-                entries = min(entries, self._forward.cost / SPARSE_ENTRY_COST * stencil)
-                apply = min(apply, SPARSE_ENTRY_COST * entries)
+            if self._some_rows is not None:
+                cells = self._cells(basis.nodes)[self._some_rows.col]
+                crossed = len(np.unique(cells + nodes * self._some_rows.row.astype(int)))
+                per_row = crossed / self._some_rows.shape[0] * stencil / (basis.degree + 1)
+                apply = min(apply, SPARSE_ENTRY_COST * rows * per_row)
                 forming = 20 * stencil * self._forward.cost
         setup = 12 * rank**3 + 4 * KERNEL_ENTRY_COST * rank**2 + rank * apply / 2
         setup += forming / _EVALUATIONS
         step = 4 * apply + 4 * DENSE_ENTRY_COST * rank**2
-        missed = _COHERENCE * missed_variance * gains
-        return self._score(missed, setup, step), self._score(np.zeros(1), setup, step)
+        return self._predict(_COHERENCE * missed_variance * gains, setup, step)
 
-    def _score(self, missed: np.ndarray, setup: float, extra_step_cost: float) -> float:
+    def _predict(self, missed: np.ndarray, setup: float, extra_step_cost: float) -> _Prediction:
         rows = self._psi.shape[0]
-        steps = min(2 + 4 * missed.max() ** 0.4, 2 * rows)
-        std_error = math.sqrt(min(rows / len(missed), 1) * (np.log1p(missed) ** 2).sum() / _COLUMNS)
+        steps = min(2 + 2.2 * missed.max() ** 0.4, 2 * rows)
+        # The data outnumber a coarse basis's cells, so each cell hides a tail that falls as 1 / j².
+        modes = missed[:, None] / np.arange(1, max(rows // len(missed), 1) + 1) ** 2
+        std_error = math.sqrt(min(rows / modes.size, 1) * (np.log1p(modes) ** 2).sum() / _COLUMNS)
         column = self._psi.cost + extra_step_cost + _VECTOR_ENTRY_COST * rows
-        time = setup + (steps + 1) * (_COLUMNS * column + _STEP_OVERHEAD)
-        return time * math.sqrt(std_error + _AMPLE_STD_ERROR)
+        step = _COLUMNS * column + _STEP_OVERHEAD
+        return _Prediction(setup + (steps + 1) * step, std_error, setup + 3 * step)
 
-    def _cell_gains(self, counts: tuple[int, ...]) -> np.ndarray:
+    def _cells(self, counts: tuple[int, ...]) -> np.ndarray:
+        """(n,) the node that is nearest to each unknown."""
         cell, previous = np.zeros(1, dtype=int), None
         for axis, factor, count in zip(self.axes, self._factor_of_axis, counts, strict=True):
             # A new Kronecker factor multiplies the unknowns; an axis of the same one does not.
             cell = (cell if factor == previous else cell[..., None]) * count + axis.cells(count)
             previous = factor
-        sums = [np.bincount(cell.ravel(), x, minlength=math.prod(counts)) for x in self._pulled]
+        return cell.ravel()
+
+    def _cell_gains(self, counts: tuple[int, ...]) -> np.ndarray:
+        cells = self._cells(counts)
+        sums = [np.bincount(cells, x, minlength=math.prod(counts)) for x in self._pulled]
         return np.square(sums).mean(axis=0)
 
 
 def _refinements(
-    kind: Callable[[tuple[int, ...]], Basis], axes: Sequence[_Axis]
+    kind: Callable[[tuple[int, ...]], Basis], model: _CostModel
 ) -> Iterator[tuple[Basis, float]]:
     """Ever larger bases and their missed variance, always refining the worst axis."""
-    rule = kind((1,))
+    rule, axes = kind((1,)), model.axes
     counts = [min(2, len(axis.levels)) for axis in axes]
-    missed = [axis.missed_variance(rule, count) for axis, count in zip(axes, counts, strict=True)]
     while True:
-        yield kind(tuple(counts)), sum(missed)
+        missed = model.missed_variances(rule, counts)
+        yield kind(tuple(counts)), missed.sum()
         open_axes = [i for i, axis in enumerate(axes) if counts[i] < len(axis.levels)]
         if not open_axes:
             return
@@ -154,7 +194,6 @@ def _refinements(
         worst = max(missed[i] for i in open_axes)
         for i in (i for i in open_axes if missed[i] >= 0.7 * worst):
             counts[i] = min(math.ceil(1.2 * counts[i]), len(axes[i].levels))
-            missed[i] = axes[i].missed_variance(rule, counts[i])
 
 
 @torch.no_grad()
@@ -163,17 +202,20 @@ def choose_basis(
 ) -> Basis | None:
     """The basis with the least predicted time × √(standard error), or None if none pays."""
     model = _CostModel(forward, psi, domains, kernel)
-    best, best_score = None, model.score_without_basis()
+    scores: dict[Basis | None, float] = {None: _score(*model.predict_without_basis()[:2])}
     for kind in _KINDS:
-        for basis, missed_variance in _refinements(kind, model.axes):
+        times: dict[Basis, float] = {}
+        for basis, missed_variance in _refinements(kind, model):
             if projection_bytes(basis, forward, len(model.axes)) > memory_limit:
                 break
-            score, floor = model.score(basis, missed_variance)
-            if score < best_score:
-                best, best_score = basis, score
-            if floor >= best_score:
+            time, std_error, least_time = model.predict(basis, missed_variance)
+            times[basis] = time
+            # A coarser basis misses at least as much, though its few cells may not show it.
+            for coarser, its_time in times.items():
+                scores[coarser] = max(scores.get(coarser, 0), _score(its_time, std_error))
+            if _score(least_time, 0) >= min(scores.values()):
                 break
-    return best
+    return min(scores, key=scores.__getitem__)
 
 
 def starter_basis(domains: Sequence[Domain], rows: int) -> Basis:

@@ -17,14 +17,15 @@ from .projection import Projection
 
 
 class LowRankFactor:
-    """G at one θ, from M = `core` (r, r) and the diagonal `noise` (m,) of R.
+    """G at one θ, from M = `core` (r, r) and the diagonal `noise` of R: (m,), or (1,) if equal.
 
     Works in float64, and returns each product in the dtype that it was given.
     """
 
     def __init__(self, projection: Projection, core: Tensor, noise: Tensor) -> None:
         self.basis, self.rank = projection.operator, projection.rank
-        self.noise = noise.detach().double()
+        self._noise_shape = noise.shape
+        self.noise = noise.detach().double().expand(self.basis.shape[0])
         self._whitening = self.noise.rsqrt()[:, None]
         self._gram = projection.gram(self.noise)
         root = semidefinite_root(core.detach())
@@ -51,19 +52,23 @@ class LowRankFactor:
         return (self._whitening * deflated).to(columns.dtype)
 
     def quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient of Σₖ weightsₖ vectorsₖᵀ Ψ̂ vectorsₖ, by M (r, r) and by `noise` (m,)."""
+        """The gradient of Σₖ weightsₖ vectorsₖᵀ Ψ̂ vectorsₖ, by M (r, r) and by `noise`."""
         vectors, weights = vectors.double(), weights.double()
         coefficients = self.basis.t_times(vectors)
-        return (coefficients * weights) @ coefficients.T, vectors.square() @ weights
+        of_noise = (vectors.square() @ weights).sum_to_size(self._noise_shape)
+        return (coefficients * weights) @ coefficients.T, of_noise
 
     @cached_property
     def logdet_derivative(self) -> tuple[Tensor, Tensor]:
         """The gradient of logdet Ψ̂: Bᵀ Ψ̂⁻¹ B by M, and the diagonal of Ψ̂⁻¹ by `noise`."""
         explained = self._gram @ self._left
+        of_core = torch.addmm(self._gram, explained, explained.T, alpha=-1)
+        if self._noise_shape == (1,):
+            # Only the trace is needed, and that never leaves the r × r core.
+            return of_core, (len(self.noise) - (explained * self._left).sum()) / self.noise[:1]
         leverage = torch.zeros_like(self.noise)
         for block in self.basis.column_blocks(self.rank):
             leverage += self.basis.times(self._left[:, block]).square_().sum(dim=1)
-        of_core = torch.addmm(self._gram, explained, explained.T, alpha=-1)
         return of_core, (1 - leverage / self.noise) / self.noise
 
     @cached_property
