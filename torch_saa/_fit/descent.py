@@ -15,6 +15,9 @@ from scipy.optimize import brentq
 _FLATTEST = 1e-3
 _SMALLEST_RADIUS = 1e-5
 _NEAR = 0.5
+# A coordinate with less curvature may be on a plateau, which ends where F has changed by so much.
+_PLATEAU_CURVATURE = 1.0
+_PLATEAU_EDGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -127,6 +130,27 @@ class Descent:
         hessian[block] = changes @ vectors.T
         self.hessian, self._radius = hessian, max(self._radius, scale / 3)
         return True
+
+    def plateau_edge(self, directions: np.ndarray, towards: np.ndarray, max_steps: int) -> Point:
+        """Walk the flat ones among `directions` back `towards` a safe point, until F changes.
+
+        A length scale far below a cell, or a variance near zero, has no slope whether or not it is
+        right. Returns the last point of the walk: the best one itself, if nothing is flat.
+        """
+        edge = self.best
+        for i in directions[np.diag(self._hessian)[directions] < _PLATEAU_CURVATURE]:
+            start = edge
+            while max_steps > 0 and abs(gap := towards[i] - edge.x[i]) > 1:
+                x, max_steps = edge.x.copy(), max_steps - 1
+                x[i] += np.sign(gap)
+                if (point := self._objective(x)) is None:
+                    break
+                edge = point
+                if abs(edge.value - start.value) > _PLATEAU_EDGE + edge.noise_against(start):
+                    break
+            if edge.value < start.value - _PLATEAU_EDGE:
+                break
+        return edge
 
     def _gain(self, step: np.ndarray) -> float:
         return -float(self.best.gradient @ step + step @ self._hessian @ step / 2)

@@ -52,10 +52,7 @@ def fit(
         max_evaluations: The most evaluations of F.
         progress: Whether to show a progress bar. Default: only on a terminal.
     """
-    kinds = InverseModel | SAAMarginalLogLikelihood
-    mll = instance(model_or_mll, "fit's argument", kinds, "a model or its marginal likelihood")
-    if isinstance(mll, InverseModel):
-        mll = SAAMarginalLogLikelihood(mll.likelihood, mll)
+    mll = as_objective(model_or_mll)
     tolerance = positive_number(tolerance, "tolerance")
     max_evaluations = integer(max_evaluations, "max_evaluations")
     bar = Progress(option(progress, "progress", (None, True, False)))
@@ -64,6 +61,14 @@ def fit(
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def as_objective(model_or_mll: InverseModel | SAAMarginalLogLikelihood) -> SAAMarginalLogLikelihood:
+    """The marginal likelihood itself, or that of a model with default options."""
+    if isinstance(model_or_mll, InverseModel):
+        return SAAMarginalLogLikelihood(model_or_mll.likelihood, model_or_mll)
+    description = "a model or its marginal likelihood"
+    return instance(model_or_mll, "The first argument", SAAMarginalLogLikelihood, description)
 
 
 class _Fit:
@@ -111,7 +116,7 @@ class _Fit:
         return Descent(objective, start, hessian, self._box, _LONGEST_STEP)
 
     def _warm_start(self) -> Descent | None:
-        """The optimum of a coarse surrogate, then of the preconditioner's own if that is far finer."""
+        """The optimum of a coarse surrogate, then of the preconditioner's if that is far finer."""
         basis = self._mll._strategy.preconditioner
         if not isinstance(basis, Basis):
             basis = starter_basis(self._model.prior._domains, len(self._model.train_targets))
@@ -124,7 +129,7 @@ class _Fit:
         self._refresh_basis()
         finer = None if self._exact else self._mll.basis
         if warm and finer and math.prod(finer.nodes) > 2 * math.prod(basis.nodes):
-            warm = descend(finer, (self._best_x,), hessian=warm.hessian) or warm
+            warm = descend(finer, (self._best_x, self._starts[1]), hessian=warm.hessian) or warm
             self._best_x = warm.best.x
             self._refresh_basis()
         return warm
@@ -138,7 +143,12 @@ class _Fit:
             self._bar.show(status, gain, tolerance)
             settled = gain < tolerance or descent.stalled
             if settled and measured_at is not None and descent.is_near(measured_at):
-                return "" if gain < tolerance else objective.last_failure or _STALLED
+                if gain >= tolerance:
+                    return objective.last_failure or _STALLED
+                if not self._leave_plateau(descent):
+                    return ""
+                measured_at = None
+                continue
             if not self._affords(len(self._measured) if settled else 1):
                 return (
                     f"It reached its limit of {self._max_evaluations} evaluations, with about "
@@ -156,6 +166,16 @@ class _Fit:
                 descent.step()
                 self._best_x = descent.best.x
         return failure
+
+    def _leave_plateau(self, descent: Descent) -> bool:
+        """Move to the edge of any plateau, if F is lower there. Returns whether it is."""
+        (logarithms,) = np.nonzero(self._coordinates.is_logarithmic)
+        left = self._max_evaluations - len(self._objective.history)
+        edge = descent.plateau_edge(logarithms, self._starts[1], left)
+        if edge.value > descent.best.value - self._tolerance - edge.noise_against(descent.best):
+            return False
+        descent.best, self._best_x = edge, edge.x
+        return True
 
     def _affords(self, evaluations: int) -> bool:
         return len(self._objective.history) + evaluations <= self._max_evaluations

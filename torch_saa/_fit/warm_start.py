@@ -36,17 +36,17 @@ def default_start(objective: FitObjective) -> np.ndarray:
 def surrogate_optimum(
     objective: FitObjective,
     basis: Basis,
-    starts: tuple[np.ndarray, ...],
+    starts: tuple[np.ndarray, np.ndarray],
     box: tuple[np.ndarray, np.ndarray],
     measured: np.ndarray,
     hessian: np.ndarray | None = None,
 ) -> Descent | None:
-    """The best descent from the first of `starts` and, if that is far from it, from the last.
+    """The best descent from the first of `starts` and, if that is far from it, from the default.
 
     Its Hessian is measured on the coordinates `measured`. None if the surrogate cannot be formed.
     """
     surrogate = partial(objective.surrogate, basis)
-    far_apart = np.abs(starts[0] - starts[-1]).max(initial=0) > _FAR
+    far_apart = np.abs(starts[0] - starts[1]).max(initial=0) > _FAR
     best = None
     for x in starts if far_apart else starts[:1]:
         if (point := surrogate(x)) is None:
@@ -58,7 +58,13 @@ def surrogate_optimum(
             descent.step()
         if best is None or descent.best.value < best.best.value + 10 * _TOLERANCE:
             best = descent
-    if best is not None:
-        coarse = objective.model.train_targets.dtype != torch.float64
-        best.measure_hessian(measured, 0.3 if coarse else _DIFFERENCE_SCALE)
+    if best is None:
+        return None
+    scale = _DIFFERENCE_SCALE if objective.model.train_targets.dtype == torch.float64 else 0.3
+    best.measure_hessian(measured, scale)
+    # The surrogate is blind below its own node spacing, where F may well have a slope.
+    (logarithms,) = np.nonzero(objective.coordinates.is_logarithmic)
+    if (edge := best.plateau_edge(logarithms, starts[1], _MAX_STEPS)) is not best.best:
+        best.best = edge
+        best.measure_hessian(measured, scale)
     return best

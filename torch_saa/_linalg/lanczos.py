@@ -84,7 +84,7 @@ def lanczos(
     (active,) = np.nonzero(norms)
     current = (starts / norm_tensor).T[norm_tensor != 0].contiguous()
     previous, beta = torch.zeros_like(current), current.new_zeros(len(active), 1)
-    spaces = {column: _KrylovSpace(starts[:, 0]) for column in active}
+    spaces = {column: _KrylovSpace(starts[:, 0]) for column in active.tolist()}
     step = 0
     while len(active):
         step += 1

@@ -36,13 +36,18 @@ class KernelCovariance(SymmetricOperator):
         return torch.cat([self._kernel(self._points[x], self._points) @ columns for x in parts])
 
     def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        points = self._points.detach().requires_grad_(self._points.requires_grad)
+        tensors = (points, *self._leaves)
+
         def of_rows(block: slice) -> Gradients:
             with torch.enable_grad():
-                entries = self._kernel(self._points[block], self._points)
+                entries = self._kernel(points[block], points)
             coefficients = (vectors[block] * weights) @ vectors.T
-            return torch.autograd.grad(entries, self._leaves, coefficients, allow_unused=True)
+            wanted = [x for x in tensors if x.requires_grad]
+            found = iter(torch.autograd.grad(entries, wanted, coefficients, allow_unused=True))
+            return tuple(next(found) if x.requires_grad else None for x in tensors)
 
-        return (None, *sum_gradients(self._leaves, map(of_rows, blocks(*self.shape))))
+        return sum_gradients(tensors, map(of_rows, blocks(*self.shape)))
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor) -> Tensor:
         rows, columns = torch.broadcast_tensors(row_index, col_index)
