@@ -1,0 +1,220 @@
+"""Small models of every kind, each beside its own dense matrices."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import dense
+import gpytorch
+import numpy as np
+import scipy.sparse.linalg
+import torch
+
+import torch_saa as saa
+
+BOUNDS = ((0, 2), (1, 4.5))
+FRAMES = 4
+
+
+@dataclass
+class Case:
+    model: saa.InverseModel
+    A: torch.Tensor
+    # Functions of the model's current hyperparameters, differentiable in them.
+    covariance: Callable
+    noise: Callable
+    design: torch.Tensor | None = None
+
+    @property
+    def data(self):
+        return self.model.train_targets
+
+    def psi(self):
+        return self.A @ self.covariance() @ self.A.T + self.noise() * dense.identity(len(self.A))
+
+    def mean(self):
+        if self.design is not None:
+            return self.design @ dense.least_squares(self.psi(), self.A @ self.design, self.data)[0]
+        space = getattr(self.model.prior, "space", self.model.prior)
+        return space.mean_module(self.A[0, :1, None]).expand(self.A.shape[1])
+
+    def objective(self):
+        return dense.objective(self.psi(), self.data - self.A @ self.mean())
+
+    @torch.no_grad()
+    def posterior(self):
+        return dense.posterior(self.A, self.covariance(), self.psi(), self.mean(), self.data)
+
+    def gradient(self, value):
+        return dense.gradient(value, self.model.parameters())
+
+
+def objective_of(model, **options):
+    return saa.SAAMarginalLogLikelihood(model.likelihood, model, **options)
+
+
+def orthogonal_slq(model, **options):
+    """SLQ with a full orthogonal set of probes at full depth, which is exact."""
+    rows = len(model.train_targets)
+    probes = np.sqrt(rows) * np.linalg.qr(dense.normal(5, rows, rows).numpy())[0]
+    return objective_of(
+        model, method="slq", probes=probes, tolerance=0, reorthogonalize=True, **options
+    )
+
+
+def rays(grid, count, seed=0):
+    low, high = torch.from_numpy(np.array(grid.bounds).T)
+    starts, ends = low + (high - low) * dense.uniform(seed, 2, count, len(low))
+    return saa.straight_rays(grid, starts, ends)
+
+
+def observe(A, points, noise=0.05):
+    truth = 1 + torch.sin(2 * points).sum(1) / 2 + 0.1 * dense.normal(1, len(points))
+    return A @ truth + noise * dense.normal(2, len(A))
+
+
+def matern_of(prior):
+    points = getattr(prior.domain, "points", prior.domain)
+    return prior.variance * dense.matern(points, prior.nu, prior.lengthscale)
+
+
+def _static(domain, A, *, given=None, nu=1.5, ard=False, mean="constant", **options):
+    prior = saa.MaternPrior(domain, nu, variance=0.7, lengthscale=0.9, ard=ard, mean=mean)
+    matrix = A.to_dense()
+    data = observe(matrix, getattr(domain, "points", domain))
+    options.setdefault("noise", 0.02)
+    model = saa.InverseModel(A if given is None else given, data, prior, **options)
+    return Case(model, matrix, lambda: matern_of(prior), lambda: model.noise)
+
+
+def static(count=24, shape=(6, 9), **options):
+    grid = saa.Grid(shape, BOUNDS)
+    return _static(grid, rays(grid, count), **options)
+
+
+def masked():
+    grid = saa.Grid((7, 8), BOUNDS, mask=dense.uniform(3, 7, 8) > 0.25, order="F")
+    return _static(grid, rays(grid, 22), nu=0.5)
+
+
+def three_axes():
+    grid = saa.Grid((3, 5, 4), ((0, 1), (2, 0), (0, 3)))
+    case = _static(grid, rays(grid, 20), nu=2.5, ard=True)
+    case.model.prior.lengthscale = [0.5, 1.1, 2.0]
+    return case
+
+
+def scattered(count=40, **options):
+    return _static(2 * dense.uniform(4, count, 2), dense.uniform(5, 18, count) / 5, **options)
+
+
+def scattered_in_blocks():
+    return scattered(120, memory_limit=2**20)
+
+
+def matrix_free():
+    grid = saa.Grid((6, 9), BOUNDS)
+    A = rays(grid, 20)
+    return _static(grid, A, given=scipy.sparse.linalg.aslinearoperator(A.to_dense().numpy()))
+
+
+def unequal_noise():
+    weights, groups = 0.5 + dense.uniform(6, 24), np.arange(24) % 2
+    case = static(likelihood=saa.GaussianNoise(weights=weights, groups=groups), noise=[0.01, 0.05])
+    case.noise = lambda: case.model.noise[groups.tolist()] * weights
+    return case
+
+
+def drift():
+    points = saa.Grid((6, 9), BOUNDS).points
+    design = torch.cat([points**0, points], dim=1)[:, 1:]
+    case = static(mean=saa.DriftMean(design))
+    case.design = design
+    return case
+
+
+def two_scales():
+    kernels, grid = gpytorch.kernels, saa.Grid((6, 9), BOUNDS)
+    with torch.device("cpu"):
+        rough = kernels.ScaleKernel(kernels.MaternKernel(1.5))
+        smooth = kernels.ScaleKernel(kernels.RBFKernel())
+        rough.base_kernel.lengthscale = 0.3
+        prior = saa.GaussianPrior(grid, rough + smooth, gpytorch.means.ConstantMean())
+
+    def covariance():
+        squared = (grid.points[:, None] - grid.points).square().sum(-1)
+        return rough.outputscale * dense.matern(
+            grid.points, 1.5, rough.base_kernel.lengthscale
+        ) + smooth.outputscale * torch.exp(-squared / 2 / smooth.base_kernel.lengthscale**2)
+
+    A = rays(grid, 24).to_dense()
+    model = saa.InverseModel(A, observe(A, grid.points), prior, noise=0.02)
+    return Case(model, A, covariance, lambda: model.noise)
+
+
+SPACE = saa.Grid((4, 5), BOUNDS)
+
+
+def dynamic(given, A, *, times=None, missing=(), **options):
+    times = saa.Grid(FRAMES) if times is None else times
+    time = saa.MaternPrior(times, 2.5, lengthscale=0.6)
+    space = saa.MaternPrior(SPACE, 1.5, variance=0.7, lengthscale=1.2)
+    clock = getattr(times, "points", times).repeat_interleave(len(SPACE), 0)
+    data = observe(A, torch.cat([clock, SPACE.points.repeat(FRAMES, 1)], dim=1))
+    data[list(missing)] = np.nan
+    prior = saa.KroneckerPrior(time, space)
+    model = saa.InverseModel(given, data, prior, noise=0.02, drop_missing=True, **options)
+    return Case(
+        model,
+        A[~data.isnan()],
+        lambda: torch.kron(matern_of(time), matern_of(space)),
+        lambda: model.noise,
+    )
+
+
+def same_rays(frame=None, **options):
+    frame = rays(SPACE, 7).to_dense() if frame is None else frame
+    return dynamic(saa.per_frame(frame, FRAMES), torch.block_diag(*[frame] * FRAMES), **options)
+
+
+def irregular_times():
+    return same_rays(times=torch.from_numpy(np.array([[0.0], [0.1], [0.55], [1.7]])))
+
+
+def missing_data():
+    return same_rays(missing=(0, 5, 6, 17, 27))
+
+
+def unequal_frames():
+    weights = 0.5 + dense.uniform(6, 7 * FRAMES)
+    case = same_rays(likelihood=saa.GaussianNoise(weights=weights))
+    case.noise = lambda: case.model.noise * weights
+    return case
+
+
+def moving_rays():
+    frames = [rays(SPACE, 5 + t, seed=t) for t in range(FRAMES)]
+    return dynamic(saa.per_frame(frames), torch.block_diag(*(x.to_dense() for x in frames)))
+
+
+def footprint():
+    A = dense.uniform(7, 20, FRAMES * len(SPACE)) ** 8
+    return dynamic(A, A)
+
+
+ALL = [
+    static,
+    masked,
+    three_axes,
+    scattered,
+    scattered_in_blocks,
+    matrix_free,
+    unequal_noise,
+    drift,
+    two_scales,
+    same_rays,
+    irregular_times,
+    missing_data,
+    unequal_frames,
+    moving_rays,
+    footprint,
+]

@@ -1,0 +1,143 @@
+"""Each mistake gets an error that names the cause and the cure."""
+
+import subprocess
+import sys
+
+import cases
+import dense
+import gpytorch
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from cases import objective_of
+
+import torch_saa as saa
+
+GRID = saa.Grid((3, 4))
+A, DATA = dense.uniform(0, 5, 12).numpy(), dense.normal(1, 5).numpy()
+
+
+def model(A=A, data=DATA, prior=None, **options):
+    return saa.InverseModel(A, data, prior or saa.MaternPrior(GRID), **options)
+
+
+def functions(rmatvec=lambda y: A.T @ y.numpy(), matvec=lambda x: A @ x.numpy()):
+    return saa.FunctionOperator(matvec, rmatvec, A.shape)
+
+
+def spoiled(array, value):
+    array = array.astype(type(value))
+    array.flat[2] = value
+    return array
+
+
+VALUE_ERRORS = {
+    r"shape \(4, 12\)": lambda: model(data=DATA[:4]),
+    "looks transposed": lambda: model(A.T),
+    "vector, column or row": lambda: model(data=np.ones((5, 2))),
+    "A must be finite, but has 1": lambda: model(spoiled(A, np.nan)),
+    "A must be finite": lambda: model(scipy.sparse.csr_array(spoiled(A, np.inf))),
+    "data must be finite": lambda: model(data=spoiled(DATA, np.inf)),
+    "all are NaN": lambda: model(data=DATA * np.nan, drop_missing=True),
+    "A is complex": lambda: model(torch.from_numpy(spoiled(A, 1j))),
+    "data is complex": lambda: model(data=spoiled(DATA, 1j)),
+    "A is zero": lambda: model(0 * A),
+    "is 2 times the adjoint": lambda: model(functions(lambda y: 2 * A.T @ y.numpy())),
+    "is not the adjoint": lambda: model(functions(lambda y: A.T[::-1] @ y.numpy())),
+    "rmatvec must map shape": lambda: model(functions(lambda y: y)),
+    "noise variance must be positive": lambda: model(noise=0),
+    "variance must be positive": lambda: saa.MaternPrior(GRID, variance=-1),
+    "nu must be positive": lambda: saa.MaternPrior(GRID, 0),
+    "without ard=True": lambda: saa.MaternPrior(GRID, lengthscale=[1, 2]),
+    "one of 'zero', 'constant'": lambda: saa.MaternPrior(GRID, mean="linear"),
+    "each of the 12 unknowns": lambda: saa.MaternPrior(GRID, mean=[1, 2]),
+    "weights must have one entry": lambda: model(likelihood=saa.GaussianNoise(weights=[1, 2])),
+    "needs the variance": lambda: model(likelihood=saa.GaussianNoise(fixed=True)),
+    "one of 'auto', 'slq', 'exact'": lambda: objective_of(model(), method="cg"),
+    "preconditioner": lambda: objective_of(model(), preconditioner="jacobi"),
+    "num_probes must be at least 2": lambda: objective_of(model(), num_probes=1),
+    "must be model.likelihood": lambda: saa.SAAMarginalLogLikelihood(saa.GaussianNoise(), model()),
+    "each of the 2 axes": lambda: objective_of(
+        model(), method="slq", preconditioner=saa.SplineBasis((2, 2, 2))
+    ).estimate(),
+    "linearly dependent": lambda: saa.fit(
+        model(prior=saa.MaternPrior(GRID, mean=saa.DriftMean(np.ones((12, 2)))))
+    ),
+    "L must have 12 columns": lambda: model().posterior().predict(np.ones((2, 5))),
+    "1 to 3 axes": lambda: saa.Grid((2, 2, 2, 2)),
+    "mask must have the grid's shape": lambda: saa.Grid((2, 3), mask=np.ones((3, 2))),
+    r"both have shape \(m, 2\)": lambda: saa.straight_rays(GRID, np.ones((2, 3)), np.ones((2, 3))),
+    "same number of columns": lambda: saa.per_frame([A, A.T]),
+    "torchrun": lambda: model(distributed=True),
+}
+
+TYPE_ERRORS = {
+    "FunctionOperator": lambda: model(lambda x: x),
+    "real numbers": lambda: model(data=list("abcde")),
+    "prior must be": lambda: model(prior=gpytorch.kernels.RBFKernel()),
+    "must be an integer": lambda: objective_of(model(), num_probes=2.5),
+    "None or a basis": lambda: objective_of(model(), preconditioner=20),
+    "a model or its marginal likelihood": lambda: saa.fit(GRID),
+}
+
+
+@pytest.mark.parametrize("message", VALUE_ERRORS)
+def test_wrong_values(message):
+    with pytest.raises(ValueError, match=message):
+        VALUE_ERRORS[message]()
+
+
+@pytest.mark.parametrize("message", TYPE_ERRORS)
+def test_wrong_types(message):
+    with pytest.raises(TypeError, match=message):
+        TYPE_ERRORS[message]()
+
+
+def test_dot_test_can_be_turned_off():
+    doubled = functions(lambda y: 2 * A.T @ y.numpy())
+    assert model(doubled, check_adjoint=False)().mean.shape == (5,)
+
+
+@pytest.mark.parametrize("value", [0, -1, np.nan, [1, 2]])
+def test_bad_value_leaves_the_model_as_it_was(value):
+    built = model()
+    before = built.hyperparameters()
+    for owner, name in ((built, "noise"), (built.prior, "variance"), (built.prior, "lengthscale")):
+        with pytest.raises(ValueError, match=name):
+            setattr(owner, name, value)
+    assert built.hyperparameters() == before
+
+
+@pytest.mark.parametrize("method", ["exact", "slq"])
+def test_operator_that_turns_to_nan_part_way(method):
+    factors = iter([])
+    built = model(functions(matvec=lambda x: next(factors, 1) * A @ x.numpy()))
+    factors = iter([1, 1, 1, np.nan])
+    with pytest.raises(ValueError, match="matvec must be finite"):
+        objective_of(built, method=method).estimate()
+
+
+def test_memory_limit_is_stated_and_can_be_raised():
+    with pytest.raises(ValueError, match=r"memory limit of .* memory_limit=bytes"):
+        objective_of(cases.static(300, memory_limit=2**20).model, method="exact").estimate()
+    assert objective_of(cases.static(300, memory_limit=2**24).model, method="exact").estimate()
+
+
+HUGE_REQUESTS = """
+import resource, numpy as np, pytest, scipy.sparse, torch_saa as saa
+resource.setrlimit(resource.RLIMIT_AS, (6 * 2**30, 6 * 2**30))
+m, grid = 10**6, saa.Grid((20, 20))
+A = scipy.sparse.csr_array((np.ones(m), np.arange(m) % 400, np.arange(m + 1)))
+for limit, words in ((2**32, "limit of 4 GiB"), (1e30, "ulimit -v")):
+    model = saa.InverseModel(A, np.sin(np.arange(m)), saa.MaternPrior(grid), memory_limit=limit)
+    for options in ({"method": "exact"}, {"preconditioner": saa.ChebyshevBasis(500)}):
+        with pytest.raises(ValueError, match=words):
+            saa.fit(saa.SAAMarginalLogLikelihood(model.likelihood, model, **options))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or torch.version.cuda, reason="limits address space")
+def test_huge_requests_are_refused_under_a_process_limit():
+    done = subprocess.run([sys.executable, "-c", HUGE_REQUESTS], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

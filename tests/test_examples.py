@@ -1,0 +1,63 @@
+"""Each example runs, on a small problem or on a made-up file in the real one's layout."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import cases
+import dense
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from matplotlib import pyplot
+
+import torch_saa as saa
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def radar_file(folder):
+    grid = saa.Grid((25, 60), ((0, 5), (0.52, 12.52)))
+    depths = 1 + 11 * dense.uniform(0, 2, 80).numpy()
+    sources, receivers = (np.column_stack([np.full(80, 5 * i), depths[i]]) for i in (0, 1))
+    times = cases.observe(saa.straight_rays(grid, sources, receivers), grid.points / 3)
+    scipy.io.savemat(folder / "a.mat", {"S": sources, "R": receivers, "d_obs": times[:, None]})
+    return [folder / "a.mat"]
+
+
+def australia_file(folder):
+    grid = saa.Grid((8, 10), ((-40, -32), (120, 130)), mask=dense.uniform(0, 8, 10) > 0.1)
+    rays = cases.rays(grid, 100).to_dense()
+    averages = rays / rays.sum(1, keepdim=True).clamp_min(0.1)
+    A = scipy.sparse.csr_array(averages.numpy())
+    np.savez(
+        folder / "sw_tomography.npz",
+        **{f"jac_{name}": getattr(A, name) for name in ("data", "indices", "indptr", "shape")},
+        grid_mesh=(grid.points.numpy()[..., None] + [-0.5, 0.5]).reshape(-1, 4),
+        slowness=3e-4 * cases.observe(averages, grid.points / 3),
+        polygon=[[120, -40], [130, -32]],
+    )
+    return [folder]
+
+
+ARGUMENTS = {
+    "static_seismic": lambda _: ["--size=24"],
+    "dynamic_seismic": lambda _: ["--size=12", "--stations=6", "--frames=6"],
+    "deblurring": lambda _: ["--size=16"],
+    "crosshole_radar": radar_file,
+    "australia": australia_file,
+}
+
+
+@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
+def test_example(script, tmp_path, monkeypatch, capsys):
+    if script.stem == "deblurring":
+        pytest.importorskip("pylops")
+    picture = tmp_path / "picture.png"
+    arguments = [script, *ARGUMENTS[script.stem](tmp_path), "--device=cpu", f"--output={picture}"]
+    monkeypatch.setattr(sys, "argv", list(map(str, arguments)))
+    runpy.run_path(str(script))
+    pyplot.close("all")
+    assert "Converged" in capsys.readouterr().out
+    assert pyplot.imread(picture).std() > 0

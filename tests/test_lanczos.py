@@ -1,0 +1,67 @@
+"""Lanczos on matrices with a chosen spectrum."""
+
+import dense
+import numpy as np
+import pytest
+import torch
+from dense import assert_close
+
+from torch_saa._linalg.lanczos import lanczos
+
+
+def with_spectrum(values):
+    """f ↦ f(matrix), for a matrix with these eigenvalues."""
+    basis = torch.linalg.qr(dense.normal(0, len(values), len(values)))[0]
+    return lambda function=np.positive: basis * torch.from_numpy(function(values)) @ basis.T
+
+
+def run(matrix, starts, power=-0.5, tolerances=0.0, max_steps=500, reorthogonalized_steps=500):
+    count = starts.shape[1]
+    return lanczos(
+        lambda x: matrix @ x,
+        starts,
+        powers=[power] * count,
+        tolerances=np.broadcast_to(tolerances, count).tolist(),
+        max_steps=max_steps,
+        reorthogonalized_steps=reorthogonalized_steps,
+    )
+
+
+def forms(matrix, starts):
+    return (starts * (matrix @ starts)).sum(0).numpy()
+
+
+@pytest.mark.parametrize("power", [-1, -0.5, 0.5])
+def test_full_depth_equals_the_dense_function(power):
+    of, starts = with_spectrum(np.geomspace(1e-3, 1e2, 20)), dense.normal(1, 20, 3)
+    result = run(of(), starts, power)
+    assert result.converged
+    assert_close(result.log_forms, forms(of(np.log), starts))
+    assert_close(result.vectors, of(lambda x: x**power) @ starts)
+
+
+@pytest.mark.parametrize("reorthogonalized_steps", [0, 500])
+def test_each_column_stops_at_its_own_tolerance(reorthogonalized_steps):
+    of, starts = with_spectrum(np.geomspace(1, 1e3, 200)), dense.normal(1, 200, 3)
+    tolerances = np.array([1, 1e-2, 1e-6])
+    result = run(of(), starts, tolerances=tolerances, reorthogonalized_steps=reorthogonalized_steps)
+    assert result.steps[0] < result.steps[1] < result.steps[2] < 200
+    assert (np.abs(result.log_forms - forms(of(np.log), starts)) < tolerances).all()
+
+
+def test_breakdown_is_clean():
+    of, starts = with_spectrum(np.full(10, 3.0)), dense.normal(1, 10, 2)
+    starts[:, 1] = 0
+    result = run(of(), starts, power=-1)
+    assert result.steps.tolist() == [1, 0]
+    assert_close(result.vectors, starts / 3)
+
+
+def test_running_out_of_steps_is_reported():
+    of = with_spectrum(np.geomspace(1, 1e4, 50))
+    assert not run(of(), dense.normal(1, 50, 2), tolerances=1e-6, max_steps=4).converged
+
+
+def test_indefinite_matrix_is_refused():
+    with pytest.raises(ValueError, match="not positive definite"):
+        run(with_spectrum(np.linspace(-1, 3, 12))(), dense.normal(1, 12, 1))
