@@ -110,6 +110,20 @@ def test_gradients_reach_a_trainable_A_after_AU_was_cached(method, form):
         trained.data *= 1.3
 
 
+@pytest.mark.filterwarnings("ignore:Sparse CSR tensor support is in beta")
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr], ids=str)
+def test_gradients_reach_the_entries_of_a_sparse_A(layout):
+    case = cases.static()
+    sparse = case.A.to_sparse(layout=layout).requires_grad_()
+    model = saa.InverseModel(sparse, case.data, case.model.prior, noise=0.02)
+    objective_of(model).estimate().objective.backward()
+    stored = case.A.requires_grad_() != 0
+    case.objective().backward()
+    assert_close(sparse.grad.to_dense()[stored], case.A.grad[stored], 1e-8)
+    posterior = model.posterior()
+    assert torch.equal(posterior.mean, posterior.mean)
+
+
 def test_fit_learns_a_registered_parameter_of_A():
     grid = saa.Grid(120)
     squares = (grid.points - grid.points.T) ** 2

@@ -69,6 +69,10 @@ VALUE_ERRORS = {
     "mask must have the grid's shape": lambda: saa.Grid((2, 3), mask=np.ones((3, 2))),
     r"both have shape \(m, 2\)": lambda: saa.straight_rays(GRID, np.ones((2, 3)), np.ones((2, 3))),
     "same number of columns": lambda: saa.per_frame([A, A.T]),
+    "Draw fewer": lambda: model().posterior().sample(10**14),
+    "num_probes=100000000000000 needs": lambda: objective_of(model(), num_probes=10**14),
+    "Use products with it": lambda: saa.per_frame(A, 10**7).to_dense(),
+    "float16 is not supported": lambda: model().half(),
     "torchrun": lambda: model(distributed=True),
 }
 

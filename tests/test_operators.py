@@ -8,6 +8,7 @@ import dense
 import numpy as np
 import pytest
 import torch
+from linear_operator import settings
 from linear_operator.test import linear_operator_test_case as suite
 
 import torch_saa as saa
@@ -78,6 +79,11 @@ def sparse():
 
 class Checks:
     seed = 0
+
+    def setUp(self):
+        super().setUp()
+        # The suite expects the iterative solvers, which importing BoTorch turns off for everyone.
+        self.enterContext(settings.fast_computations(True, True, True))
 
     def create_linear_op(self):
         return self.build().to(torch.float32).clone().requires_grad_(True)

@@ -94,6 +94,19 @@ def test_copies_are_equal_and_independent(build, clone):
     assert mll.estimate().objective == expected
 
 
+def test_used_posterior_pickles():
+    posterior = cases.static().model.posterior()
+    draws = posterior.sample(2, seed=0)
+    assert torch.equal(pickle.loads(pickle.dumps(posterior)).sample(2, seed=0), draws)
+
+
+def test_to_moves_every_tensor(case):
+    value_of(case.model)
+    model = case.model.to("meta")
+    tensors = [*model.parameters(), *model.buffers(), *model._forward.operator.representation()]
+    assert all(x.is_meta for x in tensors)
+
+
 def test_memory_is_flat_over_many_steps():
     model = cases.static().model
     mll, optimizer = objective_of(model, method="slq"), torch.optim.Adam(model.parameters(), 0.01)

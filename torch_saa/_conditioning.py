@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -55,6 +55,10 @@ class Conditioning:
         self._solvers: dict[bool, Solver] = {}
         self.converged = True
         self.identity = Identity(self._prior.zeros(0), order=self._prior.shape[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A sampler is a closure, which does not pickle; it is rebuilt on demand.
+        return {name: x for name, x in vars(self).items() if name != "_prior_sampler"}
 
     @property
     def mean(self) -> Tensor:

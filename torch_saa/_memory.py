@@ -1,8 +1,10 @@
 """Refusing work that cannot fit in memory, and cutting the rest into blocks."""
 
 import math
+import os
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 if sys.platform != "win32":
     import resource
@@ -11,26 +13,27 @@ DEFAULT_MEMORY_LIMIT = 4 * 2**30
 _BLOCK_ENTRIES = 2**22
 
 
-def _address_space() -> float:
+def _system_limits() -> Iterator[tuple[float, str, str]]:
+    """The bytes that the system could give, each with its name and its cure."""
     if sys.platform == "win32":
-        return math.inf
-    soft, _ = resource.getrlimit(resource.RLIMIT_AS)
-    return math.inf if soft == resource.RLIM_INFINITY else soft
-
-
-def require_memory(needed: float, limit: float, task: str, cure: str) -> None:
-    """Raise `ValueError` if `task` needs more bytes than `limit`, or than the process may have."""
-    if needed > limit:
-        bound = f"the memory limit of {limit / 2**30:.3g} GiB"
-        other_cure = "raise it with InverseModel(..., memory_limit=bytes)"
-    elif needed > _address_space():
-        bound = f"this process's memory limit of {_address_space() / 2**30:.3g} GiB"
-        other_cure = "raise `ulimit -v`"
-    else:
         return
-    raise ValueError(
-        f"{task} needs about {needed / 2**30:.3g} GiB, over {bound}. {cure}, or {other_cure}."
-    )
+    page, usage = os.sysconf("SC_PAGE_SIZE"), Path("/proc/self/statm")
+    soft, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if soft != resource.RLIM_INFINITY:
+        used = page * int(usage.read_text().split()[0]) if usage.exists() else 0
+        yield soft - used, "this process's remaining memory limit", "raise `ulimit -v`"
+    yield page * os.sysconf("SC_PHYS_PAGES"), "this computer's memory", "use a larger computer"
+
+
+def require_memory(needed: float, task: str, cure: str, limit: float = math.inf) -> None:
+    """Raise `ValueError` if `task` needs more bytes than `limit`, or than the system has."""
+    own = limit, "the memory limit", "raise it with InverseModel(..., memory_limit=bytes)"
+    for available, name, other_cure in (own, *_system_limits()):
+        if needed > available:
+            raise ValueError(
+                f"{task} needs about {needed / 2**30:.3g} GiB, over {name} of "
+                f"{available / 2**30:.3g} GiB. {cure}, or {other_cure}."
+            )
 
 
 def blocks(count: int, entries_each: int, budget: int = _BLOCK_ENTRIES) -> Iterator[slice]:

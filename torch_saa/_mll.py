@@ -22,7 +22,7 @@ from ._operators.base import Operator
 from ._operators.psi import Psi
 from ._precision import precision_failure, rounding_error
 from ._preconditioners.bases import Basis
-from ._random import gaussian, generator, rademacher
+from ._random import draw_count, gaussian, generator, rademacher
 from ._solvers import Preconditioner, Strategy
 
 _DISTRIBUTIONS = {"rademacher": rademacher, "gaussian": gaussian}
@@ -83,7 +83,7 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         )
         self._strategy, self._restricted = Strategy(method, preconditioner, lanczos), restricted
         self._seed = integer(seed, "seed", minimum=0)
-        self._num_probes = integer(num_probes, "num_probes", minimum=2)
+        self._num_probes = draw_count(num_probes, len(model.train_targets), "num_probes", minimum=2)
         self._distribution, self._probes = self._check_probes(probes)
 
     @property

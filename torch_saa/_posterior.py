@@ -9,12 +9,12 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ._conditioning import Conditioning, PosteriorOptions
-from ._inputs import integer, real_array
+from ._inputs import real_array
 from ._operators.base import Operator
 from ._operators.composite import Product
 from ._operators.forward import as_operator
 from ._operators.function import FunctionOperator
-from ._random import generator
+from ._random import draw_count, generator
 
 if TYPE_CHECKING:
     from ._model import InverseModel
@@ -45,7 +45,11 @@ class _Tracker:
             (x for x in operator.representation() if x.requires_grad),
             (model.train_targets, model.likelihood.noise),
         )
-        return [x.detach().coalesce().values() if x.is_sparse else x.detach() for x in tensors]
+        return [_entries(x.detach()) for x in tensors]
+
+
+def _entries(tensor: Tensor) -> Tensor:
+    return tensor if tensor.layout == torch.strided else tensor.to_sparse_coo().coalesce().values()
 
 
 def _identical(a: Tensor, b: Tensor) -> bool:
@@ -106,7 +110,7 @@ class Posterior:
     @torch.no_grad()
     def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
         """(count, p) draws. The same `seed` gives the same draws."""
-        count, rng = integer(count, "count"), generator(seed)
+        count, rng = draw_count(count, self._tracker.model.prior._size, "count"), generator(seed)
         conditioning, functionals = self._current()
         return functionals.times(conditioning.mean[:, None] + conditioning.deviations(rng, count)).T
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ._constraints import register_positive, set_positive
 from ._grid import Grid
-from ._inputs import instance, integer, option, positive_number, real_matrix
+from ._inputs import instance, option, positive_number, real_matrix
 from ._kernels import Matern
 from ._means import FixedMean, LearnedConstant, LinearCoefficients
 from ._memory import DEFAULT_MEMORY_LIMIT
@@ -22,7 +22,7 @@ from ._operators.matrices import DENSE_ENTRY_COST, Dense
 from ._operators.sampling import Sampler, sampler
 from ._operators.scattered import KernelCovariance
 from ._preconditioners.bases import Domain
-from ._random import generator
+from ._random import draw_count, generator
 
 # The default length scale, as a share of the domain's extent.
 _START_LENGTH = 0.2
@@ -60,7 +60,7 @@ class Prior(Module):
 
     def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
         """(count, n) draws from the prior. The same `seed` gives the same draws."""
-        count, rng = integer(count, "count"), generator(seed)
+        count, rng = draw_count(count, self._size, "count"), generator(seed)
         with torch.no_grad():
             draw = self._sampler(self._covariance(DEFAULT_MEMORY_LIMIT))
             return self._mean() + draw(rng, count).T

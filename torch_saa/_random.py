@@ -5,11 +5,19 @@ import torch
 from torch import Tensor
 
 from ._inputs import integer
+from ._memory import require_memory
 
 
 def generator(seed: int | None) -> np.random.Generator:
     """A private generator. `None` takes fresh entropy from the operating system."""
     return np.random.default_rng(None if seed is None else integer(seed, "seed", minimum=0))
+
+
+def draw_count(count: int, size: int, name: str, minimum: int = 1) -> int:
+    """`count`, if it is an integer and so many random vectors of length `size` fit in memory."""
+    count = integer(count, name, minimum=minimum)
+    require_memory(3 * 8 * count * size, f"{name}={count}", "Draw fewer")
+    return count
 
 
 def gaussian(rng: np.random.Generator, rows: int, columns: int, like: Tensor) -> Tensor:

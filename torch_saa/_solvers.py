@@ -111,6 +111,10 @@ class Forward(torch.nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Any], recurse: bool = True) -> "Forward":
         target = fn(self.operator.zeros(0))
+        if target.dtype not in (torch.float32, torch.float64):
+            raise ValueError(
+                f"{target.dtype} is not supported. Use model.float() or model.double()."
+            )
         if (target.dtype, target.device) != (self.operator.dtype, self.operator.device):
             self._source = self._source.to(target.device)
             self.operator = self._source.to(target.dtype)

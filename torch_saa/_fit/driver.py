@@ -236,6 +236,6 @@ def _bound_failure(coordinates: Coordinates, descent: Descent) -> str:
     if descent.blocked.any():
         return (
             f"It ended on a bound: {', '.join(coordinates.names[descent.blocked])} ran off by a "
-            "factor of 1e12. The data may be constant or free of noise. Fix that value yourself."
+            "factor of 1e12. The data may be constant or free of noise. Set it and freeze it."
         )
     return ""

@@ -116,7 +116,7 @@ def direct_requirements(psi: Psi) -> tuple[float, float]:
 def direct_solver(psi: Psi, memory_limit: float) -> DirectSolver:
     """The direct solver that the structure of Ψ allows."""
     task = f"The exact method for {psi.shape[0]} data"
-    require_memory(direct_requirements(psi)[1], memory_limit, task, 'Use method="slq"')
+    require_memory(direct_requirements(psi)[1], task, 'Use method="slq"', memory_limit)
     if factors := separable_factors(psi):
         return KroneckerSolver(factors[0].to_dense(), factors[1].to_dense(), psi.noise)
     return CholeskySolver(psi)

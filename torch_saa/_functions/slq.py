@@ -90,7 +90,7 @@ class LanczosSolver(Solver):
         counts = (probes.shape[1], rhs.shape[1])
         step_bytes = len(rhs) * sum(counts) * rhs.element_size()
         limit = self._options.memory_limit
-        require_memory(_FEWEST_USEFUL_STEPS * step_bytes, limit, "Lanczos", "Use fewer probes")
+        require_memory(_FEWEST_USEFUL_STEPS * step_bytes, "Lanczos", "Use fewer probes", limit)
         max_steps = int(min(self._options.max_steps, limit / step_bytes))
         result = lanczos(
             lambda x: self._factor.times(self._psi.times(self._factor.t_times(x))),

@@ -7,7 +7,7 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from .._memory import blocks
+from .._memory import blocks, require_memory
 
 # One entry for each tensor of an operator's `representation()`; None where none is wanted.
 Gradients = tuple[Tensor | None, ...]
@@ -94,6 +94,14 @@ class Operator(LinearOperator):
         target = self.zeros(0).to(*args, **kwargs)
         return self.converted(lambda x: x.to(target if x.is_floating_point() else target.device))
 
+    def to_dense(self) -> Tensor:
+        self._require_dense_memory()
+        return super().to_dense()
+
+    def _require_dense_memory(self) -> None:
+        task = f"A dense matrix of shape {tuple(self.shape)}"
+        require_memory(3 * self.dtype.itemsize * self.numel(), task, "Use products with it")
+
     def _matmul(self, rhs: Tensor) -> Tensor:
         return _over_batch(self.times, rhs)
 
@@ -177,7 +185,11 @@ class Transposed(Operator):
 
 def sum_gradients(tensors: Iterable[Tensor], parts: Iterable[Gradients]) -> Gradients:
     """Add up gradients with respect to `tensors`; zero for a trainable one that no part reaches."""
-    totals = [torch.zeros_like(x) if x.requires_grad else None for x in tensors]
+    # Dense even for a sparse tensor, as torch's own gradient of a product is.
+    totals = [
+        torch.zeros(x.shape, dtype=x.dtype, device=x.device) if x.requires_grad else None
+        for x in tensors
+    ]
     for part in parts:
         for total, gradient in zip(totals, part, strict=True):
             if total is not None and gradient is not None:

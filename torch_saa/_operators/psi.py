@@ -28,6 +28,7 @@ class Congruence(SymmetricOperator):
         )
 
     def to_dense(self) -> Tensor:
+        self._require_dense_memory()
         return _Densify.apply(self, *self.representation())
 
     def _push(self, columns: Tensor) -> Tensor:

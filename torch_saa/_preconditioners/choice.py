@@ -29,6 +29,8 @@ _KINDS: tuple[Callable[[tuple[int, ...]], Basis], ...] = (
     ChebyshevBasis,
 )
 _COLUMNS = 25
+_STARTER_NODES = 400
+_MAX_NODES_PER_DATUM = 4
 _GAIN_PROBES = 4
 _TEST_POSITIONS = 48
 # How many evaluations share the cost of forming AU.
@@ -206,7 +208,8 @@ def choose_basis(
     for kind in _KINDS:
         times: dict[Basis, float] = {}
         for basis, missed_variance in _refinements(kind, model):
-            if projection_bytes(basis, forward, len(model.axes)) > memory_limit:
+            needless = math.prod(basis.nodes) > _MAX_NODES_PER_DATUM * psi.shape[0]
+            if needless or projection_bytes(basis, forward, len(model.axes)) > memory_limit:
                 break
             time, std_error, least_time = model.predict(basis, missed_variance)
             times[basis] = time
@@ -222,7 +225,7 @@ def starter_basis(domains: Sequence[Domain], rows: int) -> Basis:
     """Hat functions of modest rank, for a first look when θ may be far from right."""
     points = [coordinates(domain) for domain in domains]
     levels = [len(np.unique(x)) for each in points for x in each.T]
-    budget, counts = float(min(400, 4 * rows)), [1] * len(levels)
+    budget, counts = float(min(_STARTER_NODES, _MAX_NODES_PER_DATUM * rows)), [1] * len(levels)
     for done, axis in enumerate(np.argsort(levels, kind="stable")):
         counts[axis] = max(1, min(levels[axis], round(budget ** (1 / (len(levels) - done)))))
         budget /= counts[axis]

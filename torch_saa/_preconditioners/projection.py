@@ -61,7 +61,7 @@ def project_basis(
         empty = forward.zeros(forward.shape[0], 0).double()
         return Projection(Dense(empty), empty.new_zeros(0, axes))
     require_memory(
-        projection_bytes(basis, forward, axes), memory_limit, f"{basis}", "Use fewer nodes"
+        projection_bytes(basis, forward, axes), f"{basis}", "Use fewer nodes", memory_limit
     )
     matrix, all_nodes = interpolation(basis, domains)
     # Dropping masked nodes first spares a matrix-free A their forward solves.
