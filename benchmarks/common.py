@@ -2,8 +2,10 @@
 
 import argparse
 import json
+import multiprocessing
 import resource
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ import torch
 import torch_saa as saa
 
 THETA_0 = {"noise": 1e-3, "variance": 0.8147**2, "lengthscale": 0.9058}
+_fft_times = []
 
 
 def arguments(description, sections):
@@ -38,6 +41,12 @@ def run(description, *sections):
         by_name[name](args)
 
 
+def isolated(function, *arguments):
+    """Call `function` in a new process, so that the peak memory it reports is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def timed(function, repeats=1):
     """The last result of `function`, and its best time in seconds."""
     best = np.inf
@@ -49,19 +58,20 @@ def timed(function, repeats=1):
 
 
 def fft_unit():
-    """The best time of a 512 × 512 real FFT and its inverse, in float64."""
+    """The best time so far of a 512 × 512 real FFT and its inverse, in float64."""
     x = torch.ones(512, 512, dtype=torch.float64).cumsum(0)
-    return timed(lambda: torch.fft.irfft2(torch.fft.rfft2(x)), repeats=200)[1]
+    _fft_times.append(timed(lambda: torch.fft.irfft2(torch.fft.rfft2(x)), repeats=300)[1])
+    return min(_fft_times)
 
 
 def in_units(seconds):
-    """A time as text, in FFT units measured just now."""
+    """A time as text, in FFT units and in seconds."""
     return f"{seconds / fft_unit():,.0f} units ({seconds:.2f} s)"
 
 
 def peak_gigabytes():
-    """The most memory that this process has held. Linux reports kilobytes."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    """The most memory that this process has held, as text. Linux reports kilobytes."""
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.1f} GB"
 
 
 def table(header, rows):
@@ -75,6 +85,11 @@ def reference(shared, problem, kind, **match):
     """The entry of values.json under `problem` and `kind` that has the given values."""
     entries = json.loads((shared / "reference" / "values.json").read_text())[problem][kind]
     return next(x for x in entries if all(x[key] == value for key, value in match.items()))
+
+
+def theta_of(entry):
+    """The variances and length scales in a reference entry, or in a fit's hyperparameters."""
+    return {key: x for key, x in entry.items() if key.endswith(("noise", "variance", "scale"))}
 
 
 def objective_of(model, **options):
@@ -160,6 +175,11 @@ def australia_survey(shared):
     grid = saa.Grid.from_points(file["grid_mesh"].reshape(-1, 2, 2).mean(axis=2))
     matrix = scipy.sparse.csr_array(parts, shape=tuple(file["jac_shape"]))
     return matrix, file["slowness"], grid, file["station_coords"]
+
+
+def radar_model(shared, nu):
+    matrix, data, grid, _ = radar_survey(shared)
+    return saa.InverseModel(matrix, data, saa.MaternPrior(grid, nu))
 
 
 def australia_model(shared, noise=None, **theta):
