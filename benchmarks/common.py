@@ -1,6 +1,7 @@
 """What the benchmarks share: the reference problems, the clock, and table printing."""
 
 import argparse
+import inspect
 import json
 import multiprocessing
 import resource
@@ -37,7 +38,7 @@ def run(description, *sections):
     by_name = {section.__name__: section for section in sections}
     args = arguments(description, by_name)
     for name in args.sections or by_name:
-        print(f"\n## {by_name[name].__doc__}\n", flush=True)
+        print(f"\n## {inspect.getdoc(by_name[name])}\n", flush=True)
         by_name[name](args)
 
 

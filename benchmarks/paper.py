@@ -1,7 +1,6 @@
 """The paper's Figure 1 and Tables 1 to 4. Its printed figures stand in brackets."""
 
 import copy
-import warnings
 
 import common
 import numpy as np
@@ -132,8 +131,7 @@ def table4(args):
     def row(basis, evaluations, steps, at_limit):
         model = copy.deepcopy(start)
         mll = objective_of(model, method="slq", preconditioner=basis, num_probes=18)
-        with warnings.catch_warnings(action="error"):
-            result, seconds = timed(lambda: saa.fit(mll))
+        result, seconds = timed(lambda: saa.fit(mll))
         exact = common.exact_objective(model)
         return (
             basis,

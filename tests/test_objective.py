@@ -141,6 +141,12 @@ def test_second_derivative_is_refused(method):
         torch.autograd.grad(objective, list(model.parameters()), create_graph=True)
 
 
+def test_lanczos_that_runs_out_of_memory_names_the_limit():
+    model = cases.static(200, (12, 15), noise=1e-5, memory_limit=2**19).model
+    with pytest.warns(saa.ConvergenceWarning, match="Raise memory_limit"):
+        assert not objective_of(model, preconditioner=None).estimate().converged
+
+
 def test_lanczos_that_stops_short_says_so_once():
     mll = objective_of(cases.static().model, method="slq", preconditioner=None, max_steps=2)
     with pytest.warns(saa.ConvergenceWarning, match="Raise max_steps") as caught:

@@ -107,8 +107,8 @@ class _Fit:
         objective, warm = self._objective, self._warm_start()
         start = objective.evaluate(self._best_x)
         # A poor surrogate can lead away from a good start. Lanczos might take for ever at a bad
-        # one, but the exact method's cost is known.
-        if self._exact and warm is not None and self._affords(1):
+        # one, so it goes back only if it must; the exact method's cost is known.
+        if (self._exact or objective.failure_at(start.x)) and warm and self._affords(1):
             own = objective(self._starts[0])
             if own is not None and (own.value < start.value or objective.failure_at(start.x)):
                 start, self._best_x = own, own.x

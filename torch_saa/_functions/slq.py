@@ -88,10 +88,10 @@ class LanczosSolver(Solver):
 
     def _run(self, probes: Tensor, rhs: Tensor, solve_tolerance: float) -> LanczosResult:
         counts = (probes.shape[1], rhs.shape[1])
-        step_bytes = len(rhs) * sum(counts) * rhs.element_size()
-        limit = self._options.memory_limit
-        require_memory(_FEWEST_USEFUL_STEPS * step_bytes, "Lanczos", "Use fewer probes", limit)
-        max_steps = int(min(self._options.max_steps, limit / step_bytes))
+        vector_bytes = len(rhs) * rhs.element_size()
+        limit, max_steps = self._options.memory_limit, self._options.max_steps
+        least = _FEWEST_USEFUL_STEPS * sum(counts) * vector_bytes
+        require_memory(least, "Lanczos", "Use fewer probes", limit)
         result = lanczos(
             lambda x: self._factor.times(self._psi.times(self._factor.t_times(x))),
             torch.cat([probes, self._factor.times(rhs)], dim=1),
@@ -100,13 +100,15 @@ class LanczosSolver(Solver):
             tolerances=np.repeat([2 * self._options.tolerance, solve_tolerance], counts).tolist(),
             max_steps=max_steps,
             reorthogonalized_steps=self._reorthogonalized_steps(max_steps),
+            max_vectors=limit / vector_bytes,
         )
         self.report.products += int(result.steps.sum())
         self.report.signal_to_noise = max(self.report.signal_to_noise, result.largest)
         if not result.converged:
-            limited_by = "max_steps" if max_steps == self._options.max_steps else "memory_limit"
+            steps = result.steps.max()
+            limited_by = "max_steps" if steps == max_steps else "memory_limit"
             self.report.failure = (
-                f"Lanczos did not converge in {max_steps} steps. Raise {limited_by}, use a "
+                f"Lanczos did not converge in {steps} steps. Raise {limited_by}, use a "
                 "preconditioner with more nodes, or start from a larger noise variance."
             )
         return result

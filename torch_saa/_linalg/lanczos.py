@@ -1,5 +1,6 @@
 """Lanczos on many vectors at once, each with its own recurrence and its own end."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -64,13 +65,15 @@ def lanczos(
     tolerances: Sequence[float],
     max_steps: int,
     reorthogonalized_steps: int,
+    max_vectors: float = math.inf,
 ) -> LanczosResult:
     """A^power w and wᵀ log(A) w for each column w of `starts` (m, k), with A positive definite.
 
     A column leaves the block when its estimated error is within its tolerance, or its Krylov
     space is exhausted. The tolerance is absolute. For a solve (power −1) whose wᵀ A⁻¹ w is
     below m it shrinks in proportion, so that small right-hand sides are solved as well as any.
-    The first `reorthogonalized_steps` steps are fully reorthogonalised.
+    The first `reorthogonalized_steps` steps are fully reorthogonalised. All stop after
+    `max_steps`, or when the columns still in the block hold `max_vectors` Lanczos vectors.
     """
     size, count = starts.shape
     norm_tensor = torch.linalg.vector_norm(starts, dim=0)
@@ -106,7 +109,7 @@ def lanczos(
         exhausted = off_diagonal <= 16 * torch.finfo(starts.dtype).eps * diagonal
         finished = exhausted | (size == step <= reorthogonalized_steps)
         finished |= (errors <= targets)[active] & (step >= _MIN_STEPS)
-        if step == max_steps:
+        if step == max_steps or (step + 1) * len(active) > max_vectors:
             converged, finished = bool(finished.all()), np.ones_like(finished)
 
         for row, column in enumerate(active.tolist()):

@@ -1,4 +1,4 @@
-"""The rules by which structure picks the algorithm. No other file asks what kind A or Q is."""
+"""The rules by which structure picks the algorithm."""
 
 import torch
 from torch import Tensor

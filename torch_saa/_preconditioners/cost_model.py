@@ -1,0 +1,165 @@
+"""Predicting the time and the accuracy that a basis would give, without forming it.
+
+What a basis misses is measured in two halves. The kernel alone gives the variance δ of the
+interpolation error along each axis. A few adjoint solves give the gain g of each node's cell:
+how strongly the whitened data see a bump there. The products δ g stand in for the eigenvalues of
+G Ψ Gᵀ − I, and from those follow the Lanczos steps and the standard error.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._operators.base import Operator
+from .._operators.matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Sparse
+from .._operators.psi import Psi
+from .._operators.scattered import KERNEL_ENTRY_COST, Kernel
+from .._random import generator, rademacher
+from .bases import Basis, Domain, SplineBasis, coordinates
+
+_COLUMNS = 25
+_GAIN_PROBES = 4
+_TEST_POSITIONS = 48
+# How many evaluations share the cost of forming AU.
+_EVALUATIONS = 10
+# What a Lanczos step costs whatever the size, and for each entry of a vector.
+_STEP_OVERHEAD = 3e7
+_VECTOR_ENTRY_COST = 600
+# The share of an interpolation error that is coherent across its cell.
+_COHERENCE = 0.1
+
+
+class Prediction(NamedTuple):
+    """Of one evaluation. Times are in the unit of `Operator.cost`."""
+
+    time: float
+    std_error: float
+    # What it would take even if the basis missed nothing.
+    least_time: float
+
+
+class _Axis:
+    """One coordinate of the unknowns, and the kernel along a line through the domain."""
+
+    def __init__(self, values: np.ndarray, along: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.levels, self._level_of_point = np.unique(values, return_inverse=True)
+        self._along = along
+        spread = np.arange(_TEST_POSITIONS) * (math.sqrt(5) - 1) / 2 % 1
+        self._tested = np.unique((spread * len(self.levels)).astype(int))
+
+    def missed_variance(self, basis: Basis, count: int) -> float:
+        nodes, used, weights = basis._stencil(self.levels, count)
+        errors = np.hstack([np.zeros((len(self._tested), len(nodes))), -np.eye(len(self._tested))])
+        np.put_along_axis(errors, used[self._tested], weights[self._tested], axis=1)
+        covariance = self._along(np.concatenate([nodes, self.levels[self._tested]]))
+        return max(((errors @ covariance) * errors).sum(axis=1).mean(), 0.0)
+
+    def reach(self, count: int) -> float:
+        """How many of `count` even cells along the axis move together."""
+        covariance = self._along(np.linspace(self.levels[0], self.levels[-1], count))
+        return np.abs(covariance).sum() / (covariance.trace() or 1)
+
+    def cells(self, count: int) -> np.ndarray:
+        scaled = (self.levels - self.levels[0]) / (np.ptp(self.levels) or 1)
+        return np.rint(scaled * (count - 1)).astype(int)[self._level_of_point]
+
+
+class CostModel:
+    """For one problem at one θ."""
+
+    def __init__(
+        self, forward: Operator, psi: Psi, domains: Sequence[Domain], kernel: Kernel
+    ) -> None:
+        self._forward, self._psi = forward, psi
+        points = [coordinates(domain) for domain in domains]
+        middle = np.concatenate([x[len(x) // 2] for x in points])
+
+        def along(axis: int, positions: np.ndarray) -> np.ndarray:
+            line = np.repeat(middle[None], len(positions), axis=0)
+            line[:, axis] = positions
+            tensor = torch.from_numpy(line).to(psi.device)
+            return kernel(tensor, tensor).cpu().double().numpy()
+
+        columns = [(factor, x) for factor, each in enumerate(points) for x in each.T]
+        self._factor_of_axis = [factor for factor, _ in columns]
+        self.axes = [_Axis(x, partial(along, axis)) for axis, (_, x) in enumerate(columns)]
+        self._whitening = psi.noise_diagonal.rsqrt()[:, None]
+        self._probes = rademacher(generator(0), psi.shape[0], _GAIN_PROBES, psi.noise)
+        pulled = forward.t_times(self._whitening * self._probes)
+        self._pulled = pulled.T.contiguous().cpu().double().numpy()
+        self._gains = cache(self._cell_gains)
+        self._some_rows = None
+        if isinstance(forward, Sparse):
+            self._some_rows = forward.to_scipy()[
+                :: math.ceil(psi.shape[0] / _TEST_POSITIONS)
+            ].tocoo()
+
+    def predict_without_basis(self) -> Prediction:
+        pushed = self._whitening * self._psi.signal.times(self._whitening * self._probes)
+        trace = (pushed * self._probes).double().sum().item() / _GAIN_PROBES
+        squares = pushed.double().square().sum().item() / _GAIN_PROBES
+        if trace <= 0:
+            return self._predict(np.zeros(1), 0, 0)
+        # Eigenvalues that decay as 1 / j², with these first two moments.
+        plateau = trace**2 / squares
+        decay = 1 + (np.arange(self._psi.shape[0]) / plateau) ** 2
+        return self._predict(squares / trace / decay, 0, 0)
+
+    def missed_variances(self, rule: Basis, counts: Sequence[int]) -> np.ndarray:
+        """δ of each axis. An error in one Kronecker factor adds up along the other's axes."""
+        pairs = list(zip(self.axes, counts, strict=True))
+        missed = np.array([axis.missed_variance(rule, count) for axis, count in pairs])
+        factors = np.array(self._factor_of_axis)
+        if factors.any():
+            reaches = np.array([axis.reach(count) for axis, count in pairs])
+            missed *= [reaches[factors != factor].prod() for factor in factors]
+        return missed
+
+    def predict(self, basis: Basis, missed_variance: float) -> Prediction:
+        gains = self._gains(basis.nodes)
+        nodes, (rows, unknowns) = math.prod(basis.nodes), self._forward.shape
+        rank, apply = nodes, DENSE_ENTRY_COST * rows * nodes
+        forming = nodes * (self._forward.cost + 100 * unknowns)
+        if self._factor_of_axis[-1] > 0:
+            apply, forming = apply / basis.nodes[0] + 100 * rows, forming / basis.nodes[0]
+        elif isinstance(basis, SplineBasis):
+            rank = int(np.count_nonzero(gains))
+            stencil = (basis.degree + 1) ** len(self.axes)
+            if self._some_rows is not None:
+                cells = self._cells(basis.nodes)[self._some_rows.col]
+                crossed = len(np.unique(cells + nodes * self._some_rows.row.astype(int)))
+                per_row = crossed / self._some_rows.shape[0] * stencil / (basis.degree + 1)
+                apply = min(apply, SPARSE_ENTRY_COST * rows * per_row)
+                forming = 20 * stencil * self._forward.cost
+        setup = 12 * rank**3 + 4 * KERNEL_ENTRY_COST * rank**2 + rank * apply / 2
+        setup += forming / _EVALUATIONS
+        step = 4 * apply + 4 * DENSE_ENTRY_COST * rank**2
+        return self._predict(_COHERENCE * missed_variance * gains, setup, step)
+
+    def _predict(self, missed: np.ndarray, setup: float, extra_step_cost: float) -> Prediction:
+        rows = self._psi.shape[0]
+        steps = min(2 + 2.2 * missed.max() ** 0.4, 2 * rows)
+        # The data outnumber a coarse basis's cells, so each cell hides a tail that falls as 1 / j².
+        modes = missed[:, None] / np.arange(1, max(rows // len(missed), 1) + 1) ** 2
+        std_error = math.sqrt(min(rows / modes.size, 1) * (np.log1p(modes) ** 2).sum() / _COLUMNS)
+        column = self._psi.cost + extra_step_cost + _VECTOR_ENTRY_COST * rows
+        step = _COLUMNS * column + _STEP_OVERHEAD
+        return Prediction(setup + (steps + 1) * step, std_error, setup + 3 * step)
+
+    def _cells(self, counts: tuple[int, ...]) -> np.ndarray:
+        """(n,) the node that is nearest to each unknown."""
+        cell, previous = np.zeros(1, dtype=int), None
+        for axis, factor, count in zip(self.axes, self._factor_of_axis, counts, strict=True):
+            # A new Kronecker factor multiplies the unknowns; an axis of the same one does not.
+            cell = (cell if factor == previous else cell[..., None]) * count + axis.cells(count)
+            previous = factor
+        return cell.ravel()
+
+    def _cell_gains(self, counts: tuple[int, ...]) -> np.ndarray:
+        cells = self._cells(counts)
+        sums = [np.bincount(cells, x, minlength=math.prod(counts)) for x in self._pulled]
+        return np.square(sums).mean(axis=0)
