@@ -116,7 +116,7 @@ class _Fit:
         return Descent(objective, start, hessian, self._box, _LONGEST_STEP)
 
     def _warm_start(self) -> Descent | None:
-        """The optimum of a coarse surrogate, then of the preconditioner's if that is far finer."""
+        """The optimum of a coarse surrogate, then of the preconditioner's if that is finer."""
         basis = self._mll._strategy.preconditioner
         if not isinstance(basis, Basis):
             basis = starter_basis(self._model.prior._domains, len(self._model.train_targets))
@@ -128,7 +128,9 @@ class _Fit:
             self._best_x = warm.best.x
         self._refresh_basis()
         finer = None if self._exact else self._mll.basis
-        if warm and finer and math.prod(finer.nodes) > 2 * math.prod(basis.nodes):
+        # The surrogate is cheap beside F only while the data far outnumber its nodes.
+        affordable = len(self._model.train_targets) / 4
+        if warm and finer and math.prod(basis.nodes) < math.prod(finer.nodes) <= affordable:
             warm = descend(finer, (self._best_x, self._starts[1]), hessian=warm.hessian) or warm
             self._best_x = warm.best.x
             self._refresh_basis()

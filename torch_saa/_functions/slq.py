@@ -16,8 +16,8 @@ from .terms import Report, Solver
 
 # The gradient is linear in the error of the data solve, whose square the tolerance bounds.
 _SOLVE_TIGHTENING = 1e-4
-# Reorthogonalising against one vector reads each of its entries twice.
-_REORTHOGONALIZATION_COST = 40
+# Reorthogonalising against one vector reads each of its entries twice, from outside the cache.
+_REORTHOGONALIZATION_COST = 120
 _CHEAP_STEP_COST = 2e6
 _FEWEST_USEFUL_STEPS = 10
 

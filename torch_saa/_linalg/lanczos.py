@@ -91,7 +91,7 @@ def lanczos(
     step = 0
     while len(active):
         step += 1
-        residual = matmul(current.T).T.clone(memory_format=torch.contiguous_format)
+        residual = _transposed(matmul(_transposed(current)))
         residual.addcmul_(beta, previous, value=-1)
         alpha = torch.linalg.vecdot(current, residual)[:, None]
         residual.addcmul_(alpha, current, value=-1)
@@ -125,6 +125,12 @@ def lanczos(
     return LanczosResult(
         vectors.T * norm_tensor, log_forms * norms**2, errors, steps, largest, converged
     )
+
+
+def _transposed(matrix: Tensor) -> Tensor:
+    """A contiguous copy: the recurrence is fastest on rows, and sparse products on columns."""
+    # As a batch of one, because torch transposes a plain matrix on a single thread.
+    return matrix.T[None].clone(memory_format=torch.contiguous_format)[0]
 
 
 def _to_host(tensor: Tensor) -> np.ndarray:

@@ -124,5 +124,9 @@ def _fibres(cube: Tensor, axis: int) -> Tensor:
 
 
 def _along(product: Callable[[Tensor], Tensor], cube: Tensor, axis: int) -> Tensor:
-    others = (cube.shape[0], cube.shape[3 - axis])
-    return product(_fibres(cube, axis)).unflatten(1, others).movedim(0, axis)
+    moved = cube.movedim(axis, 0)
+    # The other two axes keep their order in memory, which often spares a copy.
+    swap = (1, 2) if moved.stride(1) < moved.stride(2) else (1, 1)
+    moved = moved.transpose(*swap)
+    result = product(moved.flatten(1)).unflatten(1, moved.shape[1:])
+    return result.transpose(*swap).movedim(0, axis)

@@ -12,7 +12,7 @@ from .._operators.base import Operator
 from .._operators.psi import Psi
 from .._operators.scattered import Kernel
 from .bases import Basis, ChebyshevBasis, Domain, SplineBasis, coordinates
-from .cost_model import CostModel
+from .cost_model import CostModel, Prediction
 from .projection import projection_bytes
 
 _KINDS: tuple[Callable[[tuple[int, ...]], Basis], ...] = (
@@ -21,13 +21,14 @@ _KINDS: tuple[Callable[[tuple[int, ...]], Basis], ...] = (
     ChebyshevBasis,
 )
 _STARTER_NODES = 400
-_MAX_NODES_PER_DATUM = 4
-# In nats: below the default Lanczos tolerance, a smaller standard error is not worth much time.
-_AMPLE_STD_ERROR = 0.01
+# In nats: below this, a smaller standard error is not worth much time.
+_AMPLE_STD_ERROR = 0.1
+# But halving it is always worth this factor in time.
+_SMALL_PREMIUM = 1.2
 
 
-def _score(time: float, std_error: float) -> float:
-    return time * math.sqrt(std_error + _AMPLE_STD_ERROR)
+def _score(prediction: Prediction) -> float:
+    return prediction.time * math.sqrt(prediction.std_error + _AMPLE_STD_ERROR)
 
 
 def _refinements(
@@ -54,28 +55,35 @@ def choose_basis(
 ) -> Basis | None:
     """The basis with the least predicted time × √(standard error), or None if none pays."""
     model = CostModel(forward, psi, domains, kernel)
-    scores: dict[Basis | None, float] = {None: _score(*model.predict_without_basis()[:2])}
+    found: dict[Basis | None, Prediction] = {None: model.predict_without_basis()}
     for kind in _KINDS:
-        times: dict[Basis, float] = {}
+        tried: list[Basis] = []
         for basis, missed_variance in _refinements(kind, model):
-            needless = math.prod(basis.nodes) > _MAX_NODES_PER_DATUM * psi.shape[0]
+            # With more nodes than data, the surrogate is harder to factor than Ψ itself.
+            needless = math.prod(basis.nodes) > psi.shape[0]
             if needless or projection_bytes(basis, forward, len(model.axes)) > memory_limit:
                 break
-            time, std_error, least_time = model.predict(basis, missed_variance)
-            times[basis] = time
+            latest = found[basis] = model.predict(basis, missed_variance)
             # A coarser basis misses at least as much, though its few cells may not show it.
-            for coarser, its_time in times.items():
-                scores[coarser] = max(scores.get(coarser, 0), _score(its_time, std_error))
-            if _score(least_time, 0) >= min(scores.values()):
+            for coarser in tried:
+                error = max(found[coarser].std_error, latest.std_error)
+                found[coarser] = found[coarser]._replace(std_error=error)
+            tried.append(basis)
+            floor = _score(latest._replace(time=latest.least_time, std_error=0))
+            if floor >= _SMALL_PREMIUM * min(map(_score, found.values())):
                 break
-    return min(scores, key=scores.__getitem__)
+    best = min(found, key=lambda x: _score(found[x]))
+    time, std_error, _ = found[best]
+    near = (x for x in found if found[x].time <= _SMALL_PREMIUM * time)
+    finest = min(near, key=lambda x: found[x].std_error)
+    return finest if found[finest].std_error < std_error / 2 else best
 
 
 def starter_basis(domains: Sequence[Domain], rows: int) -> Basis:
     """Hat functions of modest rank, for a first look when θ may be far from right."""
     points = [coordinates(domain) for domain in domains]
     levels = [len(np.unique(x)) for each in points for x in each.T]
-    budget, counts = float(min(_STARTER_NODES, _MAX_NODES_PER_DATUM * rows)), [1] * len(levels)
+    budget, counts = float(min(_STARTER_NODES, 4 * rows)), [1] * len(levels)
     for done, axis in enumerate(np.argsort(levels, kind="stable")):
         counts[axis] = max(1, min(levels[axis], round(budget ** (1 / (len(levels) - done)))))
         budget /= counts[axis]

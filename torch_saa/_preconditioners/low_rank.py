@@ -26,7 +26,7 @@ class LowRankFactor:
         self.basis, self.rank = projection.operator, projection.rank
         self._noise_shape = noise.shape
         self.noise = noise.detach().double().expand(self.basis.shape[0])
-        self._whitening = self.noise.rsqrt()[:, None]
+        self._precision, self._whitening = 1 / self.noise[:, None], self.noise.rsqrt()[:, None]
         self._gram = projection.gram(self.noise)
         root = semidefinite_root(core.detach())
         capacitance = root.T @ (self._gram @ root)
@@ -39,17 +39,16 @@ class LowRankFactor:
 
     def times(self, columns: Tensor) -> Tensor:
         """G · columns (m, k)."""
-        return self._deflate(self._whitening * columns, self._right, self._left).to(columns.dtype)
+        removed = self._through_core(self._precision * columns, self._right, self._left)
+        return removed.sub_(columns).mul_(-self._whitening).to(columns.dtype)
 
     def t_times(self, columns: Tensor) -> Tensor:
         """Gᵀ · columns (m, k)."""
-        deflated = self._deflate(columns.double(), self._left, self._right)
-        return (self._whitening * deflated).to(columns.dtype)
+        return self._deflate(self._whitening * columns, self._right).to(columns.dtype)
 
     def solve(self, columns: Tensor) -> Tensor:
         """Ψ̂⁻¹ · columns (m, k)."""
-        deflated = self._deflate(self._whitening * columns, self._left, self._left)
-        return (self._whitening * deflated).to(columns.dtype)
+        return self._deflate(self._precision * columns, self._left).to(columns.dtype)
 
     def quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient of Σₖ weightsₖ vectorsₖᵀ Ψ̂ vectorsₖ, by M (r, r) and by `noise`."""
@@ -80,9 +79,10 @@ class LowRankFactor:
     def _divide_root(self, triangle: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(triangle.T, self._root, upper=True, left=False)
 
-    def _deflate(self, columns: Tensor, outer: Tensor, inner: Tensor) -> Tensor:
-        if self.rank == 0:
-            return columns
+    def _deflate(self, columns: Tensor, inner: Tensor) -> Tensor:
+        removed = self._through_core(columns, self._left, inner)
+        return columns.addcmul_(self._precision, removed, value=-1)
+
+    def _through_core(self, columns: Tensor, outer: Tensor, inner: Tensor) -> Tensor:
         # Kept as two factors: their product would round away what G leaves of the top modes.
-        coefficients = outer @ (inner.T @ self.basis.t_times(self._whitening * columns))
-        return torch.addcmul(columns, self._whitening, self.basis.times(coefficients), value=-1)
+        return self.basis.times(outer @ (inner.T @ self.basis.t_times(columns)))
