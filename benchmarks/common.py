@@ -42,9 +42,13 @@ def run(description, *sections):
         by_name[name](args)
 
 
+def processes(count, **options):
+    return ProcessPoolExecutor(count, multiprocessing.get_context("forkserver"), **options)
+
+
 def isolated(function, *arguments):
     """Call `function` in a new process, so that the peak memory it reports is its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+    with processes(1) as pool:
         return pool.submit(function, *arguments).result()
 
 

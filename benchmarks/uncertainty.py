@@ -1,5 +1,8 @@
 """The posterior: its cost, its calibration, and its predictions of real data."""
 
+import os
+from functools import partial
+
 import common
 import numpy as np
 import scipy.sparse
@@ -50,30 +53,35 @@ def cost(args):
     table(header + errors, (isolated(cost_row, name, args.shared) for name in names))
 
 
-def calibration(args):
-    """Coverage of 95 % intervals, over 200 draws from a known prior (32² cells, 320 rays)"""
+def covered(nu, method, seed):
+    """For one draw: the share of cells, and whether each hyperparameter, is inside its interval."""
     problem = saa.problems.static_seismic(32, 16, 20)
     true = {"noise": 4e-4, "variance": 1.0, "lengthscale": 0.2}
+    source = saa.MaternPrior(problem.grid, nu, variance=1, lengthscale=0.2, mean=3.0)
+    field = source.sample(seed=seed)[0]
+    noise = np.random.default_rng([seed, 1]).normal(0, true["noise"] ** 0.5, 320)
+    data = problem.operator @ field + torch.from_numpy(noise)
+    model = saa.InverseModel(problem.operator, data, saa.MaternPrior(problem.grid, nu))
+    result = saa.fit(objective_of(model, method=method, seed=seed))
+    posterior = model.posterior(mean_uncertainty=True)
+    found, errors = result.hyperparameters, result.std_errors
+    # Intervals for positive values are symmetric in the logarithm.
+    inside = [abs(np.log(found[x] / true[x])) < Z_95 * errors[x] / found[x] for x in true]
+    return [((posterior.mean - field).abs() < Z_95 * posterior.stddev).numpy().mean(), *inside]
 
-    def covered(nu, method, seed):
-        source = saa.MaternPrior(problem.grid, nu, variance=1, lengthscale=0.2, mean=3.0)
-        field = source.sample(seed=seed)[0]
-        noise = np.random.default_rng([seed, 1]).normal(0, true["noise"] ** 0.5, 320)
-        data = problem.operator @ field + torch.from_numpy(noise)
-        model = saa.InverseModel(problem.operator, data, saa.MaternPrior(problem.grid, nu))
-        result = saa.fit(objective_of(model, method=method, seed=seed))
-        posterior = model.posterior(mean_uncertainty=True)
-        found, errors = result.hyperparameters, result.std_errors
-        # Intervals for positive values are symmetric in the logarithm.
-        inside = [abs(np.log(found[x] / true[x])) < Z_95 * errors[x] / found[x] for x in true]
-        return [((posterior.mean - field).abs() < Z_95 * posterior.stddev).double().mean(), *inside]
+
+def calibration(args):
+    """Coverage of 95 % intervals, over 200 draws from a known prior (32² cells, 320 rays)"""
 
     def row(nu, method):
-        shares = np.mean([covered(nu, method, seed) for seed in range(200)], axis=0)
+        with common.processes(
+            os.cpu_count(), initializer=partial(torch.set_num_threads, 1)
+        ) as pool:
+            shares = np.mean(list(pool.map(partial(covered, nu, method), range(200))), axis=0)
         return nu, method, *(f"{x:.1%}" for x in shares)
 
     header = ("ν", "Method", "Field", "Noise variance", "Prior variance", "Length scale")
-    table(header, (row(nu, method) for nu in (0.5, 1.5) for method in ("exact", "slq")))
+    table(header, map(row, (0.5, 1.5), ("exact", "slq")))
 
 
 def folds_by_ray(ends, count, seed):

@@ -15,7 +15,7 @@ def with_spectrum(values):
     return lambda function=np.positive: basis * torch.from_numpy(function(values)) @ basis.T
 
 
-def run(matrix, starts, power=-0.5, tolerances=0.0, max_steps=500, reorthogonalized_steps=500):
+def run(matrix, starts, power=-0.5, tolerances=0.0, max_steps=500, overlap=0.0):
     count = starts.shape[1]
     return lanczos(
         lambda x: matrix @ x,
@@ -23,7 +23,7 @@ def run(matrix, starts, power=-0.5, tolerances=0.0, max_steps=500, reorthogonali
         powers=[power] * count,
         tolerances=np.broadcast_to(tolerances, count).tolist(),
         max_steps=max_steps,
-        reorthogonalized_steps=reorthogonalized_steps,
+        tolerable_overlap=overlap,
     )
 
 
@@ -40,13 +40,22 @@ def test_full_depth_equals_the_dense_function(power):
     assert_close(result.vectors, of(lambda x: x**power) @ starts)
 
 
-@pytest.mark.parametrize("reorthogonalized_steps", [0, 500])
-def test_each_column_stops_at_its_own_tolerance(reorthogonalized_steps):
+@pytest.mark.parametrize("overlap", [0, 1e-10, np.inf])
+def test_each_column_stops_at_its_own_tolerance(overlap):
     of, starts = with_spectrum(np.geomspace(1, 1e3, 200)), dense.normal(1, 200, 3)
     tolerances = np.array([1, 1e-2, 1e-6])
-    result = run(of(), starts, tolerances=tolerances, reorthogonalized_steps=reorthogonalized_steps)
+    result = run(of(), starts, tolerances=tolerances, overlap=overlap)
     assert result.steps[0] < result.steps[1] < result.steps[2] < 200
     assert (np.abs(result.log_forms - forms(of(np.log), starts)) < tolerances).all()
+
+
+def test_reorthogonalising_on_demand_saves_as_many_steps_as_always():
+    of, starts = with_spectrum(1 + 1e8 / np.arange(1, 301) ** 4), dense.normal(1, 300, 2)
+    always, on_demand, never = (
+        run(of(), starts, -1, 1e-8, max_steps=5000, overlap=x) for x in (0, 1e-10, np.inf)
+    )
+    assert on_demand.steps.max() <= always.steps.max() + 1 < never.steps.min() / 3
+    assert_close(on_demand.vectors, of(np.reciprocal) @ starts, 1e-4)
 
 
 def test_breakdown_is_clean():

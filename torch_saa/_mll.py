@@ -46,7 +46,7 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         control_variate: If false, the gradient is the plain trace estimate, which is noisier.
         tolerance: In nats. Lanczos stops when the estimated bias of F is below it.
         max_steps: The most Lanczos steps for a probe.
-        reorthogonalize: True, False, or "auto" for as long as it costs less than a product.
+        reorthogonalize: True, False, or "auto" for only when orthogonality is being lost.
         restricted: If true, the restricted likelihood (REML) of a learned constant or a drift.
     """
 

@@ -1,5 +1,6 @@
 """Preconditioned stochastic Lanczos quadrature, and the gradient that reuses its vectors."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,9 +17,6 @@ from .terms import Report, Solver
 
 # The gradient is linear in the error of the data solve, whose square the tolerance bounds.
 _SOLVE_TIGHTENING = 1e-4
-# Reorthogonalising against one vector reads each of its entries twice, from outside the cache.
-_REORTHOGONALIZATION_COST = 120
-_CHEAP_STEP_COST = 2e6
 _FEWEST_USEFUL_STEPS = 10
 
 
@@ -99,7 +97,7 @@ class LanczosSolver(Solver):
             # F holds half of the log-determinant.
             tolerances=np.repeat([2 * self._options.tolerance, solve_tolerance], counts).tolist(),
             max_steps=max_steps,
-            reorthogonalized_steps=self._reorthogonalized_steps(max_steps),
+            tolerable_overlap=self._tolerable_overlap(rhs.dtype),
             max_vectors=limit / vector_bytes,
         )
         self.report.products += int(result.steps.sum())
@@ -113,9 +111,8 @@ class LanczosSolver(Solver):
             )
         return result
 
-    def _reorthogonalized_steps(self, max_steps: int) -> int:
-        """Lost orthogonality only delays convergence, so restore it while a product costs more."""
-        if self._options.reorthogonalize != "auto":
-            return max_steps if self._options.reorthogonalize else 0
-        budget = max(self._psi.cost, _CHEAP_STEP_COST)
-        return int(budget / (_REORTHOGONALIZATION_COST * self._psi.shape[0]))
+    def _tolerable_overlap(self, dtype: torch.dtype) -> float:
+        if self._options.reorthogonalize == "auto":
+            # The usual √ε would keep T right, but cost the solves their last digits.
+            return torch.finfo(dtype).eps ** (2 / 3)
+        return 0.0 if self._options.reorthogonalize else math.inf

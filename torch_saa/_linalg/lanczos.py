@@ -64,7 +64,7 @@ def lanczos(
     powers: Sequence[float],
     tolerances: Sequence[float],
     max_steps: int,
-    reorthogonalized_steps: int,
+    tolerable_overlap: float,
     max_vectors: float = math.inf,
 ) -> LanczosResult:
     """A^power w and wᵀ log(A) w for each column w of `starts` (m, k), with A positive definite.
@@ -72,8 +72,11 @@ def lanczos(
     A column leaves the block when its estimated error is within its tolerance, or its Krylov
     space is exhausted. The tolerance is absolute. For a solve (power −1) whose wᵀ A⁻¹ w is
     below m it shrinks in proportion, so that small right-hand sides are solved as well as any.
-    The first `reorthogonalized_steps` steps are fully reorthogonalised. All stop after
-    `max_steps`, or when the columns still in the block hold `max_vectors` Lanczos vectors.
+    All stop after `max_steps`, or when those still in the block hold `max_vectors` vectors.
+
+    A new vector is fully reorthogonalised when its overlap with the sum of the earlier ones
+    reaches `tolerable_overlap`: 0 is always, and infinity never. So is the next, since the
+    recurrence would bring the overlap back from the vector before.
     """
     size, count = starts.shape
     norm_tensor = torch.linalg.vector_norm(starts, dim=0)
@@ -88,16 +91,19 @@ def lanczos(
     current = (starts / norm_tensor).T[norm_tensor != 0].contiguous()
     previous, beta = torch.zeros_like(current), current.new_zeros(len(active), 1)
     spaces = {column: _KrylovSpace(starts[:, 0]) for column in active.tolist()}
-    step = 0
+    step, sums, follow_up = 0, torch.zeros_like(current), np.zeros(count, dtype=bool)
     while len(active):
         step += 1
         residual = _transposed(matmul(_transposed(current)))
         residual.addcmul_(beta, previous, value=-1)
         alpha = torch.linalg.vecdot(current, residual)[:, None]
         residual.addcmul_(alpha, current, value=-1)
+        overlaps = torch.linalg.vecdot(sums.add_(current), residual).abs()
+        lost = (overlaps >= tolerable_overlap * residual.norm(dim=1)).cpu().numpy()
+        due, follow_up[active] = lost | follow_up[active], lost & ~follow_up[active]
         for row, column in enumerate(active.tolist()):
             spaces[column].append(current[row])
-            if step <= reorthogonalized_steps:
+            if due[row]:
                 spaces[column].orthogonalize_(residual[row])
         beta = torch.linalg.vector_norm(residual, dim=1, keepdim=True)
 
@@ -107,7 +113,7 @@ def lanczos(
         errors = np.where(is_solve, tracker.inverse_errors(), tracker.log_errors())
         targets = tolerances * np.where(is_solve, np.minimum(tracker.inverse_forms / size, 1), 1)
         exhausted = off_diagonal <= 16 * torch.finfo(starts.dtype).eps * diagonal
-        finished = exhausted | (size == step <= reorthogonalized_steps)
+        finished = exhausted | (step == size and tolerable_overlap < 1)
         finished |= (errors <= targets)[active] & (step >= _MIN_STEPS)
         if step == max_steps or (step + 1) * len(active) > max_vectors:
             converged, finished = bool(finished.all()), np.ones_like(finished)
@@ -120,7 +126,7 @@ def lanczos(
                 steps[column] = step
         if finished.any():
             active, kept = active[~finished], torch.from_numpy(~finished).to(starts.device)
-            current, residual, beta = current[kept], residual[kept], beta[kept]
+            current, residual, beta, sums = (x[kept] for x in (current, residual, beta, sums))
         previous, current = current, residual.div_(beta)
     return LanczosResult(
         vectors.T * norm_tensor, log_forms * norms**2, errors, steps, largest, converged

@@ -1,5 +1,6 @@
 """Exact draws from N(0, Q), at any length scale."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 
@@ -81,7 +82,7 @@ def lanczos_sampler(covariance: Operator, points: Tensor) -> Sampler:
             powers=[0.5] * count,
             tolerances=[_TOLERANCE] * count,
             max_steps=_MAX_STEPS,
-            reorthogonalized_steps=0,
+            tolerable_overlap=math.inf,
         )
         if not result.converged:
             warnings.warn(
