@@ -67,14 +67,12 @@ def peers(args):
         "cg_tolerance": 1e-3,
         "max_lanczos_quadrature_iterations": 150,
     }
-    pivoted = {"min_preconditioning_size": 0, "max_preconditioner_size": 400}
     methods = {
         "torch_saa, defaults": (ours(), 10),
         "torch_saa, 8 probes": (ours(num_probes=8), 10),
         "dense Cholesky": (ours(method="exact"), 2),
         "GPyTorch, defaults": (by_gpytorch(), 10),
         "GPyTorch, tight": (by_gpytorch(**tight), 3),
-        "GPyTorch, tight, rank 400": (by_gpytorch(**tight, **pivoted), 3),
     }
     figure, axes = pyplot.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
 
