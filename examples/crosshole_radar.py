@@ -39,5 +39,5 @@ saa.plot.posterior(
 )
 saa.plot.profile(mll, "lengthscale", ax=axes[2])
 args.output.parent.mkdir(parents=True, exist_ok=True)
-figure.savefig(args.output, dpi=90)
+figure.savefig(args.output, dpi=90, bbox_inches="tight")
 print(f"Saved {args.output}")

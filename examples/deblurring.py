@@ -33,5 +33,5 @@ for ax, (title, values) in zip(axes, images.items(), strict=True):
     title += f": error {error:.0%}" if error else ""
     saa.plot.field(grid, values, ax=ax, title=title, downward=True, cmap="gray", vmin=0, vmax=1)
 args.output.parent.mkdir(parents=True, exist_ok=True)
-figure.savefig(args.output, dpi=90)
+figure.savefig(args.output, dpi=90, bbox_inches="tight")
 print(f"Saved {args.output}")

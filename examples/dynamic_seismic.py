@@ -51,5 +51,5 @@ for ax, frame in zip(axes[1], shown, strict=True):
     figure.colorbar(ax.imshow(data[frame].numpy(), cmap="cividis"))
     ax.set(title="Travel times", xlabel="receiver", ylabel="source")
 args.output.parent.mkdir(parents=True, exist_ok=True)
-figure.savefig(args.output, dpi=80)
+figure.savefig(args.output, dpi=80, bbox_inches="tight")
 print(f"Saved {args.output}")

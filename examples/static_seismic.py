@@ -38,5 +38,5 @@ saa.plot.field(
 )
 saa.plot.history(result, axes=bottom[1:])
 args.output.parent.mkdir(parents=True, exist_ok=True)
-figure.savefig(args.output, dpi=90)
+figure.savefig(args.output, dpi=90, bbox_inches="tight")
 print(f"Saved {args.output}")
