@@ -162,7 +162,10 @@ def automatic(args):
     def rows():
         problem, data = saa.problems.static_seismic(), common.static_data(args.shared)
         yield row("θ₀, ν = 3/2", partial(common.static_model, problem, 1.5, data), at_start)
-        for name, prepare in (STATIC | {"Australia": AUSTRALIA}).items():
+        # One evaluation stands for the fit, which takes many minutes with the other two.
+        theta = common.theta_of(common.reference(args.shared, "australia", "at"))
+        yield row("optimum, Australia", partial(AUSTRALIA(args.shared), **theta), at_start)
+        for name, prepare in STATIC.items():
             yield row(f"fit, {name}", prepare(args.shared), timed_fit)
 
     table(("Work", "Automatic choice", "None", "Chebyshev 20²"), rows())
