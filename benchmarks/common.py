@@ -139,8 +139,10 @@ def static_data(shared):
     return np.load(shared / "reference" / "static_data.npy")
 
 
-def dynamic_data(shared):
-    return np.load(shared / "reference" / "dynamic_data.npy").ravel()
+def dynamic_data(shared, missing=0.0):
+    """The reference data, with the share `missing` of them set to NaN."""
+    data = np.load(shared / "reference" / "dynamic_data.npy").ravel()
+    return np.where(np.random.default_rng(0).random(len(data)) < missing, np.nan, data)
 
 
 def dynamic_model(problem, data, operator=None, theta=None):

@@ -26,8 +26,7 @@ def field_data(build, shared):
 
 
 def series(missing, shared):
-    data = common.dynamic_data(shared).copy()
-    data[np.random.default_rng(0).random(len(data)) < missing] = np.nan
+    data = common.dynamic_data(shared, missing)
     return partial(common.dynamic_model, saa.problems.dynamic_seismic(), data)
 
 

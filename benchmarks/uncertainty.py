@@ -23,9 +23,7 @@ def fitted_model(name, shared):
         theta = theta_of(reference(shared, "static", "optimum", nu=nu))
         problem = saa.problems.static_seismic()
         return common.static_model(problem, nu, common.static_data(shared), **theta)
-    data = common.dynamic_data(shared).copy()
-    if "missing" in name:
-        data[np.random.default_rng(0).random(len(data)) < 0.2] = np.nan
+    data = common.dynamic_data(shared, 0.2 if "missing" in name else 0)
     theta = theta_of(reference(shared, "dynamic", "optimum"))
     return common.dynamic_model(saa.problems.dynamic_seismic(), data, theta=theta)
 

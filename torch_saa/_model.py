@@ -156,7 +156,7 @@ class InverseModel(GP):
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         """As in torch, but a state that does not fit leaves the model as it was."""
-        before = {name: tensor.clone() for name, tensor in self.state_dict().items()}
+        before = self._snapshot()
         try:
             return super().load_state_dict(state_dict, *args, **kwargs)
         except RuntimeError as error:
@@ -165,6 +165,10 @@ class InverseModel(GP):
                 "The state_dict does not fit this model. Build the model with the same kind of "
                 f"prior, mean and noise as the one that was saved. {error}"
             ) from error
+
+    def _snapshot(self) -> dict[str, Tensor]:
+        """A `state_dict` that later changes to the model do not reach."""
+        return {name: tensor.clone() for name, tensor in self.state_dict().items()}
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
         version = int(state_dict.get(f"{prefix}format_version", FORMAT_VERSION))

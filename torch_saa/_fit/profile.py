@@ -25,7 +25,7 @@ def objective_profile(
         held = _parameters_behind(current, model)
     positions = current.item() * np.geomspace(1 / 3, 3, 7) if values is None else values
     positions = positive_vector(positions, "values").numpy()
-    state = {key: tensor.clone() for key, tensor in model.state_dict().items()}
+    state = model._snapshot()
     objectives = []
     try:
         for parameter in held:

@@ -1,4 +1,4 @@
-"""The first stage of a fit: the optimum of the surrogate, which never touches A."""
+"""The first stage of a fit: the optimum of the surrogate, which needs A only for the mean."""
 
 from functools import partial
 
@@ -22,7 +22,7 @@ _FAR = 3.0
 def default_start(objective: FitObjective) -> np.ndarray:
     """x with the data's own start values, for the hyperparameters that have any."""
     model, start = objective.model, objective.model._start
-    state = {name: tensor.clone() for name, tensor in model.state_dict().items()}
+    state = model._snapshot()
     if isinstance(model.likelihood, GaussianNoise):
         model.noise = start.noise
     for factor in model.prior._factors:
