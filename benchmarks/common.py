@@ -5,6 +5,7 @@ import inspect
 import json
 import multiprocessing
 import resource
+import runpy
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -26,6 +27,7 @@ def arguments(description, sections):
     parser.add_argument("shared", type=Path, help="the folder that holds reference/ and data/")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default: all")
     parser.add_argument("--output", type=Path, default=Path("output"), help="for pictures")
+    parser.add_argument("--release", type=Path, help="a checkout to compare with")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(sections):
         parser.error(f"unknown sections: {', '.join(unknown)}")
@@ -193,3 +195,23 @@ def australia_model(shared, noise=None, **theta):
     matrix, data, grid, _ = australia_survey(shared)
     prior = saa.MaternPrior(grid, 0.5, mean=3.2e-4, **theta)
     return saa.InverseModel(matrix, data, prior, noise=noise)
+
+
+def raglan_survey(shared):
+    """A, the data, their stated errors, the grid, and a prior deviation that grows with depth."""
+    folder = shared / "data" / "raglan"
+    file, physics = np.load(folder / "data.npz"), runpy.run_path(str(folder / "forward.py"))
+    grid = saa.Grid(physics["SHAPE"], physics["BOUNDS"])
+    scale = (grid.points[:, 2].numpy() + 40) ** 1.5
+    matrix = physics["forward_matrix"](file["xyz"], file["field"])
+    return matrix, file["tmi"], file["err"], grid, scale / scale.mean()
+
+
+def global_waves_survey(shared):
+    """A, the data in ms/km, the cells' latitudes and longitudes, and which rows are held out."""
+    file = np.load(shared / "data" / "global_waves" / "data.npz")
+    data, centres = 1e6 * file["slowness"], file["mesh"].reshape(-1, 2, 2).mean(axis=2)
+    parts = (file["A_data"], file["A_indices"], file["A_indptr"])
+    held_out = np.zeros(len(data), dtype=bool)
+    held_out[np.random.default_rng(0).permutation(len(data))[:5000]] = True
+    return scipy.sparse.csr_array(parts, shape=(len(data), len(centres))), data, centres, held_out
