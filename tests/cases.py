@@ -29,7 +29,9 @@ class Case:
         return self.model.train_targets
 
     def psi(self):
-        return self.A @ self.covariance() @ self.A.T + self.noise() * dense.identity(len(self.A))
+        noise = self.noise()
+        noise = noise if noise.ndim == 2 else noise * dense.identity(len(self.A))
+        return self.A @ self.covariance() @ self.A.T + noise
 
     def mean(self):
         if self.design is not None:

@@ -18,7 +18,7 @@ def code_of(page):
     return "".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(code_of, PAGES)], ids=lambda page: page.name)
 def test_code_runs_and_reconstructs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # What torchrun would set for a single rank.

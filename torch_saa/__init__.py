@@ -7,21 +7,27 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import problems
-from ._errors import ConvergenceWarning
-from ._estimate import Diagnostics, Estimate
+from ._domains.base import Domain
+from ._domains.grid import Grid
+from ._domains.rays import straight_rays
 from ._fit.driver import fit
 from ._fit.result import FitResult
-from ._grid import Grid
-from ._means import DriftMean
-from ._mll import SAAMarginalLogLikelihood
-from ._model import InverseModel
-from ._noise import GaussianNoise
+from ._inference.estimate import Diagnostics, Estimate
+from ._inference.mll import SAAMarginalLogLikelihood
+from ._inference.model import InverseModel
+from ._inference.posterior import Posterior
+from ._noise.base import Noise
+from ._noise.gaussian import GaussianNoise
 from ._operators.forward import per_frame
 from ._operators.function import FunctionOperator
-from ._posterior import Posterior
+from ._preconditioners.base import Preconditioner
 from ._preconditioners.bases import ChebyshevBasis, SplineBasis
-from ._priors import GaussianPrior, KroneckerPrior, MaternPrior
-from ._rays import straight_rays
+from ._priors.base import Prior
+from ._priors.gaussian import GaussianPrior
+from ._priors.kronecker import KroneckerPrior
+from ._priors.matern import MaternPrior
+from ._priors.means import DriftMean
+from ._support.errors import ConvergenceWarning
 
 __version__ = "0.1.0"
 
@@ -29,6 +35,7 @@ __all__ = [
     "ChebyshevBasis",
     "ConvergenceWarning",
     "Diagnostics",
+    "Domain",
     "DriftMean",
     "Estimate",
     "FitResult",
@@ -39,7 +46,10 @@ __all__ = [
     "InverseModel",
     "KroneckerPrior",
     "MaternPrior",
+    "Noise",
     "Posterior",
+    "Preconditioner",
+    "Prior",
     "SAAMarginalLogLikelihood",
     "SplineBasis",
     "fit",

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ._domains.grid import Grid
 from ._fit.notes import label as _label
 from ._fit.profile import objective_profile as _objective_profile
 from ._fit.result import FitResult
-from ._grid import Grid
-from ._inputs import instance as _instance
-from ._mll import SAAMarginalLogLikelihood
-from ._model import InverseModel
-from ._posterior import Posterior
+from ._inference.mll import SAAMarginalLogLikelihood
+from ._inference.model import InverseModel
+from ._inference.posterior import Posterior
+from ._support.inputs import instance as _instance
 
 try:
     from matplotlib import pyplot

@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._grid import Grid
-from ._inputs import integer, option, positive_number
+from ._domains.grid import Grid
+from ._domains.rays import straight_rays
 from ._operators.forward import per_frame
-from ._random import gaussian, generator
-from ._rays import straight_rays
+from ._support.inputs import integer, option, positive_number
+from ._support.random import gaussian, generator
 
 __all__ = ["Problem", "dynamic_seismic", "static_seismic"]
 

@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 
 # In nats for each squared unit of x: flatter directions are treated as having this curvature.
 _FLATTEST = 1e-3
-_SMALLEST_RADIUS = 1e-5
-_NEAR = 0.5
+# In units of x: a radius at which rounding decides, and a distance over which curvature holds.
+_SMALLEST_RADIUS, _NEAR = 1e-5, 0.5
 # A coordinate with less curvature may be on a plateau, which ends where F has changed by so much.
 _PLATEAU_CURVATURE = 1.0
 _PLATEAU_EDGE = 0.1

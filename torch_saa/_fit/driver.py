@@ -7,20 +7,21 @@ from functools import partial
 import numpy as np
 import torch
 
-from .._errors import ConvergenceWarning
-from .._inputs import instance, integer, option, positive_number
-from .._mll import SAAMarginalLogLikelihood
-from .._model import InverseModel
+from .._inference.mll import SAAMarginalLogLikelihood
+from .._inference.model import InverseModel
 from .._preconditioners.bases import Basis
-from .._preconditioners.choice import starter_basis
+from .._preconditioners.choice import decode_choice, starter_basis
+from .._support.errors import ConvergenceWarning
+from .._support.inputs import instance, integer, option, positive_number
+from .._support.progress import Progress
 from .coordinates import Coordinates
 from .descent import Descent
 from .objective import FitObjective
-from .progress import Progress
 from .result import FitResult
 from .uncertainty import error_bars, gradient_covariance
 from .warm_start import default_start, surrogate_optimum
 
+# In log units: beyond this the quadratic model is not to be trusted.
 _LONGEST_STEP = 1.0
 # In log units: how far θ may stray from its starts, and from where its basis was chosen.
 _RANGE = math.log(1e12)
@@ -91,7 +92,7 @@ class _Fit:
         self._starts = self._coordinates.get(), default_start(self._objective)
         self._box = self._coordinates.box(*self._starts, width=_RANGE)
         with torch.no_grad():
-            self._exact = mll._is_exact(self._model._psi(self._model().lazy_covariance_matrix))
+            self._exact = mll.options.is_exact(self._model.system())
         self._best_x = self._basis_x = self._starts[0]
 
     def run(self) -> FitResult:
@@ -117,9 +118,11 @@ class _Fit:
 
     def _warm_start(self) -> Descent | None:
         """The optimum of a coarse surrogate, then of the preconditioner's if that is finer."""
-        basis = self._mll._strategy.preconditioner
+        basis = self._mll.options.strategy.preconditioner
+        if not (fields := self._model.prior.fields()):
+            return None
         if not isinstance(basis, Basis):
-            basis = starter_basis(self._model.prior._domains, len(self._model.train_targets))
+            basis = starter_basis(fields[0].domains, len(self._model.train_targets))
         self._bar.show("surrogate")
         descend = partial(
             surrogate_optimum, self._objective, box=self._box, measured=self._measured
@@ -130,7 +133,11 @@ class _Fit:
         finer = None if self._exact else self._mll.basis
         # The surrogate is cheap beside F only while the data far outnumber its nodes.
         affordable = len(self._model.train_targets) / 4
-        if warm and finer and math.prod(basis.nodes) < math.prod(finer.nodes) <= affordable:
+        if (
+            warm
+            and isinstance(finer, Basis)
+            and math.prod(basis.nodes) < math.prod(finer.nodes) <= affordable
+        ):
             warm = descend(finer, (self._best_x, self._starts[1]), hessian=warm.hessian) or warm
             self._best_x = warm.best.x
             self._refresh_basis()
@@ -183,11 +190,11 @@ class _Fit:
         return len(self._objective.history) + evaluations <= self._max_evaluations
 
     def _stopping_gain(self) -> float:
-        estimate = self._objective.estimate_at(self._best_x)
+        record = self._objective.record_at(self._best_x)
         if self._exact:
-            return max(self._tolerance / 100, estimate._bias)
+            return max(self._tolerance / 100, record.point.bias)
         # N probes cost a fit about K / 2N nats, or less if the preconditioner is good.
-        lost = min(len(self._coordinates) / (2 * len(estimate._per_probe)), estimate.std_error**2)
+        lost = min(len(self._coordinates) / (2 * len(record.point.samples)), record.std_error**2)
         return max(self._tolerance, lost / 4)
 
     def _has_outgrown_basis(self) -> bool:
@@ -197,20 +204,20 @@ class _Fit:
     def _refresh_basis(self) -> bool:
         """Suit an automatic basis to the best θ so far. Returns whether that changed it."""
         self._basis_x = self._best_x
-        if self._mll._strategy.preconditioner != "auto":
+        if self._mll.options.strategy.preconditioner != "auto":
             return False
         self._objective.move_to(self._best_x)
-        before = self._model._forward.chosen_basis
+        before = decode_choice(self._model.system().workspace.basis_choice)
         self._mll.refresh()
         return not self._exact and self._mll.basis != before
 
     def _result(self, descent: Descent, failure: str) -> FitResult:
         objective, coordinates = self._objective, self._coordinates
-        estimate = objective.estimate_at(self._best_x)
-        scatter = gradient_covariance(objective.latest, coordinates, descent.hessian, estimate)
+        record = objective.record_at(self._best_x)
+        scatter = gradient_covariance(objective.latest, coordinates, descent.hessian, record)
         objective.move_to(self._best_x)
         std_errors, monte_carlo_errors, notes = error_bars(
-            self._model, coordinates, estimate, descent.hessian, scatter
+            self._model, coordinates, record, descent.hessian, scatter
         )
         failure = failure or _bound_failure(coordinates, descent)
         success = f"Converged: about {descent.remaining_gain():.1g} nats are left to gain."
@@ -218,8 +225,8 @@ class _Fit:
             hyperparameters=self._model.hyperparameters(),
             std_errors=std_errors,
             monte_carlo_errors=monte_carlo_errors,
-            objective=estimate.objective.item(),
-            objective_std_error=estimate.std_error,
+            objective=record.point.value,
+            objective_std_error=record.std_error,
             evaluations=len(objective.history),
             products=objective.products,
             converged=not failure,

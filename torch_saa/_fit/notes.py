@@ -4,16 +4,12 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from .._grid import Grid
-from .._priors import GaussianPrior, Prior
-
+# Beyond this, one combination of two values is known four times better than the other.
 _RIDGE_CORRELATION = 0.9
 # Relative standard errors: of both ends of a ridge, and of a value that is all but free.
 _RIDGE_ERROR = 0.25
 _UNDETERMINED_ERROR = 2.0
-_FAR_BEYOND_DOMAIN = 3.0
 
 _LABELS = {"noise": "noise variance", "variance": "prior variance"}
 
@@ -41,30 +37,3 @@ def identifiability_notes(
             )
     for i in sorted(set(np.nonzero(relative > _UNDETERMINED_ERROR)[0]) - on_ridge):
         yield f"The data barely determine the {labels[i]}: F is almost flat along it."
-
-
-def lengthscale_notes(prior: Prior) -> Iterator[str]:
-    """Length scales that the domain cannot resolve."""
-    factors = [factor for factor in prior._factors if factor._lengthscales()]
-    for factor, (name, scales) in zip(factors, prior._lengthscales().items(), strict=True):
-        values = np.ravel(scales.tolist())
-        cells, extents = _cell_sizes(factor), factor._extents()
-        if not getattr(factor, "_ard", False):
-            cells, extents = cells.min(), extents.max()
-        if (values < cells).any():
-            yield (
-                f"The {label(name)} is below the size of a cell, so the prior is close to white "
-                "noise. Refine the grid if the data hold finer detail."
-            )
-        if (values > _FAR_BEYOND_DOMAIN * extents).any():
-            yield (
-                f"The {label(name)} is far beyond the domain, which cannot reveal its value. "
-                "The field may hold a trend: try a DriftMean."
-            )
-
-
-def _cell_sizes(prior: GaussianPrior) -> np.ndarray:
-    if isinstance(prior.domain, Grid):
-        return np.abs(prior.domain.spacing)
-    points = prior.domain.numpy()
-    return np.full(points.shape[1], np.median(KDTree(points).query(points, k=2)[0][:, 1]))

@@ -1,16 +1,26 @@
 """A marginal likelihood as a function of the vector x, with a record of its evaluations."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import IndefiniteError
-from .._estimate import Estimate
-from .._mll import SAAMarginalLogLikelihood
+from .._inference.mll import SAAMarginalLogLikelihood
+from .._inference.objective import Evaluation, FittedTrend, keep_trends, penalty_of
 from .._preconditioners.bases import Basis
+from .._solvers.surrogate import SurrogateSolver
+from .._support.errors import IndefiniteError
 from .coordinates import Coordinates
 from .descent import Point
 from .result import FitStep
+
+
+class Record(NamedTuple):
+    """What is kept of an evaluation, without its graph."""
+
+    point: Point
+    std_error: float
+    failure: str
+    fitted: list[FittedTrend]
 
 
 class FitObjective:
@@ -18,15 +28,14 @@ class FitObjective:
 
     def __init__(self, mll: SAAMarginalLogLikelihood) -> None:
         self.mll, self.model = mll, mll.model
-        linear_mean = self.model.prior._linear_mean
-        skipped = [] if linear_mean is None else list(linear_mean.parameters())
+        skipped = [x for trend in self.model.prior.trends() for x in trend.parameters]
         self.coordinates = Coordinates(self.model, skipped)
         self.history: list[FitStep] = []
         self.products = 0
         self.last_failure = ""
         # The latest evaluation, whose graph lives until the parameters next move.
-        self.latest: Estimate | None = None
-        self._estimates: dict[bytes, Estimate] = {}
+        self.latest: Evaluation | None = None
+        self._records: dict[bytes, Record] = {}
 
     def __call__(self, x: np.ndarray) -> Point | None:
         """F at `x`, or None where the numerics fall short."""
@@ -40,40 +49,49 @@ class FitObjective:
 
     def evaluate(self, x: np.ndarray) -> Point:
         """F at `x`, however inexact."""
-        self.move_to(x)
-        estimate = self.mll._estimate(profile=True)
-        point, self.latest = self._record(x, estimate), estimate
-        self.products += estimate.products
-        self.history.append(FitStep(point.value, estimate.std_error, self.model.hyperparameters()))
-        return point
+        self.latest = found = self._evaluate(x, None)
+        record = self._record(x, found)
+        self.products += found.report.products
+        self.history.append(
+            FitStep(record.point.value, record.std_error, self.model.hyperparameters())
+        )
+        return record.point
 
     def surrogate(self, basis: Basis, x: np.ndarray) -> Point | None:
         """The surrogate's F at `x`, or None where the numerics fall short."""
-        self.move_to(x)
         try:
-            estimate = self.mll._estimate_surrogate(basis)
+            found = self._evaluate(x, basis)
         except IndefiniteError:
             return None
-        return self._record(x, estimate) if estimate.converged else None
+        return None if found.failure else self._record(x, found).point
 
-    def estimate_at(self, x: np.ndarray) -> Estimate:
-        """The last evaluation at `x`, without its graph."""
-        return self._estimates[x.tobytes()]
+    def record_at(self, x: np.ndarray) -> Record:
+        """Of the last evaluation at `x`."""
+        return self._records[x.tobytes()]
 
     def failure_at(self, x: np.ndarray) -> str:
-        return self.estimate_at(x)._failure
+        return self.record_at(x).failure
 
     def move_to(self, x: np.ndarray) -> None:
         """Put the model at `x`, with the mean's coefficients from there if they are known."""
         self.latest = None
         self.coordinates.set(x)
-        if x.tobytes() in self._estimates:
-            self.mll._keep_drift(self.estimate_at(x))
+        if x.tobytes() in self._records:
+            keep_trends(self.record_at(x).fitted)
 
-    def _record(self, x: np.ndarray, estimate: Estimate) -> Point:
-        gradient = self.coordinates.gradient(estimate.objective)
-        per_probe = estimate._per_probe.detach()
-        detached = replace(estimate, objective=estimate.objective.detach(), _per_probe=per_probe)
-        self._estimates[x.tobytes()] = detached
-        self.mll._keep_drift(estimate)
-        return Point(x, per_probe.cpu().double().numpy(), gradient, estimate._bias)
+    def _evaluate(self, x: np.ndarray, basis: Basis | None) -> Evaluation:
+        self.move_to(x)
+        system, options = self.model.system(), self.mll.options
+        solver = options.solver(system) if basis is None else SurrogateSolver(system, basis)
+        return Evaluation(
+            system, solver, penalty_of(self.model), restricted=options.restricted, profile=True
+        )
+
+    def _record(self, x: np.ndarray, found: Evaluation) -> Record:
+        gradient = self.coordinates.gradient(found.estimate.objective)
+        point = Point(x, found.per_probe.detach().cpu().double().numpy(), gradient, found.bias)
+        self._records[x.tobytes()] = Record(
+            point, found.estimate.std_error, found.failure, found.fitted
+        )
+        keep_trends(found.fitted)
+        return self.record_at(x)

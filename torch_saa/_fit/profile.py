@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from .._inputs import option, positive_vector
-from .._mll import SAAMarginalLogLikelihood
-from .._model import InverseModel
-from .._priors import MaternPrior
+from .._inference.mll import SAAMarginalLogLikelihood
+from .._inference.model import InverseModel
+from .._support.constraints import set_positive
+from .._support.inputs import option, positive_vector
+from .._support.state import restored
 from .driver import as_objective, fit
 
 
@@ -19,44 +19,31 @@ def objective_profile(
     """The values (k,) of the hyperparameter `name`, and F at each. See `plot.profile`."""
     mll = as_objective(model_or_mll)
     model, settable = mll.model, _settable(mll.model)
-    owner, attribute = settable[option(name, "name", tuple(settable))]
-    with torch.enable_grad():
-        current = getattr(owner, attribute)
-        held = _parameters_behind(current, model)
-    positions = current.item() * np.geomspace(1 / 3, 3, 7) if values is None else values
-    positions = positive_vector(positions, "values").numpy()
-    state = model._snapshot()
-    objectives = []
+    path, _, leaf = settable[option(name, "name", tuple(settable))].rpartition(".")
+    owner, current = model.get_submodule(path), model.hyperparameters()[name]
+    positions = current * np.geomspace(1 / 3, 3, 7) if values is None else values
+    positions, objectives = positive_vector(positions, "values").numpy(), []
+    raw, was_free = getattr(owner, leaf), getattr(owner, leaf).requires_grad
     try:
-        for parameter in held:
-            parameter.requires_grad_(False)
-        for position in positions:
-            setattr(owner, attribute, position)
-            with torch.no_grad():
+        raw.requires_grad_(False)
+        with restored(model), torch.no_grad():
+            for position in positions:
+                set_positive(owner, leaf, position, name)
                 objectives.append(float((fit(mll) if refit else mll.estimate()).objective))
     finally:
-        for parameter in held:
-            parameter.requires_grad_(True)
-        model.load_state_dict(state)
+        raw.requires_grad_(was_free)
     return positions, np.array(objectives)
 
 
-def _settable(model: InverseModel) -> dict[str, tuple[Any, str]]:
-    """For each hyperparameter that is one settable number, its owner and its attribute."""
-    found: dict[str, tuple[Any, str]] = {"noise": (model, "noise")}
-    factors = model.prior._factors
-    prefixes = ("time_", "space_") if len(factors) > 1 else ("",)
-    for prefix, factor in zip(prefixes, factors, strict=True):
-        if isinstance(factor, MaternPrior):
-            found[f"{prefix}lengthscale"] = (factor, "lengthscale")
-    if isinstance(factors[-1], MaternPrior):
-        found["variance"] = (factors[-1], "variance")
-    return {name: place for name, place in found.items() if getattr(*place).numel() == 1}
-
-
-def _parameters_behind(value: Tensor, model: InverseModel) -> list[Tensor]:
-    if not value.requires_grad:
-        return []
-    trainable = [x for x in model.parameters() if x.requires_grad]
-    gradients = torch.autograd.grad(value, trainable, allow_unused=True)
-    return [x for x, gradient in zip(trainable, gradients, strict=True) if gradient is not None]
+@torch.no_grad()
+def _settable(model: InverseModel) -> dict[str, str]:
+    """For each hyperparameter that is one constrained number, the name of its raw parameter."""
+    found: dict[str, str] = {}
+    before = model.hyperparameters()
+    for name, raw, constraint in model.named_parameters_and_constraints():
+        if constraint is not None and raw.numel() == 1:
+            with restored(model):
+                value = constraint.transform(raw.add_(0.1)).item()
+                moved = {k: x for k, x in model.hyperparameters().items() if x != before[k]}
+            found |= {key: name for key, x in moved.items() if x == value}
+    return found

@@ -4,27 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from .._estimate import Estimate
-from .._model import InverseModel
+from .._inference.model import InverseModel
+from .._inference.objective import Evaluation
 from .coordinates import Coordinates
-from .notes import identifiability_notes, label, lengthscale_notes
+from .notes import identifiability_notes, label
+from .objective import Record
 
 # Each group of probes costs one backward pass.
 _PROBE_GROUPS = 8
 
 
 def gradient_covariance(
-    nearby: Estimate | None, coordinates: Coordinates, hessian: np.ndarray, best: Estimate
+    nearby: Evaluation | None, coordinates: Coordinates, hessian: np.ndarray, best: Record
 ) -> np.ndarray:
     """The Monte Carlo covariance of the gradient, from its scatter between groups of probes.
 
     `nearby` is an evaluation whose graph is alive. Without one, the result is an upper bound.
     """
-    if best.method == "exact":
+    if len(best.point.samples) == 1:
         return np.zeros_like(hessian)
     if nearby is None:
-        return hessian / len(best._per_probe)
-    groups = nearby._per_probe.tensor_split(min(_PROBE_GROUPS, len(nearby._per_probe)))
+        return hessian / len(best.point.samples)
+    groups = nearby.per_probe.tensor_split(min(_PROBE_GROUPS, len(nearby.per_probe)))
     gradients = np.array([coordinates.gradient(group.mean()) for group in groups])
     centred = gradients - gradients.mean(axis=0)
     return centred.T @ centred / (len(groups) * (len(groups) - 1))
@@ -33,14 +34,14 @@ def gradient_covariance(
 def error_bars(
     model: InverseModel,
     coordinates: Coordinates,
-    estimate: Estimate,
+    record: Record,
     hessian: np.ndarray,
     scatter: np.ndarray,
 ) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
     """Standard errors and Monte Carlo errors by the delta method, and notes on them."""
     statistical = np.linalg.inv(hessian)
     monte_carlo = statistical @ scatter @ statistical
-    values = model._hyperparameters()
+    values = model.system().hyperparameters()
     jacobians = {
         name: np.array([coordinates.gradient(entry) for entry in value.flatten()])
         for name, value in values.items()
@@ -54,8 +55,9 @@ def error_bars(
         }
         for matrix in (statistical, monte_carlo)
     )
-    if estimate._drift is not None:
-        std_errors["mean"] = estimate._drift[1].reshape(values["mean"].shape).tolist()
+    for fitted in record.fitted:
+        key = fitted.trend.key
+        std_errors[key] = fitted.std_errors.reshape(values[key].shape).tolist()
 
     positive = {name: value.flatten().tolist() for name, value in values.items() if name != "mean"}
     labels = [
@@ -67,4 +69,4 @@ def error_bars(
     ridges = identifiability_notes(
         labels, np.concatenate(list(positive.values())), rows @ statistical @ rows.T
     )
-    return std_errors, monte_carlo_errors, [*ridges, *lengthscale_notes(model.prior)]
+    return std_errors, monte_carlo_errors, [*ridges, *model.prior.notes()]

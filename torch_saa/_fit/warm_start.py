@@ -5,32 +5,25 @@ from functools import partial
 import numpy as np
 import torch
 
-from .._noise import GaussianNoise
+from .._inference.start import start_from_data
 from .._preconditioners.bases import Basis
-from .._priors import MaternPrior
+from .._support.state import restored
 from .descent import Descent
 from .objective import FitObjective
 
-_MAX_STEPS = 60
-_LONGEST_STEP = 3.0
-_TOLERANCE = 0.01
-_DIFFERENCE_SCALE = 0.01
+# The surrogate is cheap and smooth, so it gets many long steps (in log units).
+_MAX_STEPS, _LONGEST_STEP = 60, 3.0
+# The gain, in nats, at which to stop; and the Hessian's differences, in standard errors.
+_TOLERANCE, _DIFFERENCE_SCALE = 0.01, 0.01
 # In log units: a start this far from the default may be on a plateau, where F has no slope.
 _FAR = 3.0
 
 
 def default_start(objective: FitObjective) -> np.ndarray:
     """x with the data's own start values, for the hyperparameters that have any."""
-    model, start = objective.model, objective.model._start
-    state = model._snapshot()
-    if isinstance(model.likelihood, GaussianNoise):
-        model.noise = start.noise
-    for factor in model.prior._factors:
-        if isinstance(factor, MaternPrior):
-            factor.lengthscale, factor.variance = factor._default_lengthscale(), start.variance
-    x = objective.coordinates.get()
-    model.load_state_dict(state)
-    return x
+    with restored(objective.model):
+        start_from_data(objective.model.system(), everything=True)
+        return objective.coordinates.get()
 
 
 def surrogate_optimum(

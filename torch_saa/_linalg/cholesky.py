@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._errors import IndefiniteError
+from .._support.errors import IndefiniteError
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -27,3 +27,9 @@ def semidefinite_root(matrix: Tensor) -> Tensor:
         if not failed:
             return factor
     raise IndefiniteError
+
+
+def inverse_triangle(lower: Tensor) -> Tensor:
+    """The inverse of a lower triangular matrix (k, k)."""
+    identity = torch.eye(len(lower), dtype=lower.dtype, device=lower.device)
+    return torch.linalg.solve_triangular(lower, identity, upper=False)

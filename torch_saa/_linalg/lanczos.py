@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .layout import contiguous
 from .quadrature import ErrorTracker, tridiagonal_functions
 
 # One step gives a multiple of w: no direction of its own for A^power w.
@@ -94,8 +95,8 @@ def lanczos(
     step, sums, follow_up = 0, torch.zeros_like(current), np.zeros(count, dtype=bool)
     while len(active):
         step += 1
-        residual = _transposed(matmul(_transposed(current)))
-        residual.addcmul_(beta, previous, value=-1)
+        # The recurrence is fastest on rows, and sparse products on columns.
+        residual = contiguous(matmul(contiguous(current.T)).T).addcmul(beta, previous, value=-1)
         alpha = torch.linalg.vecdot(current, residual)[:, None]
         residual.addcmul_(alpha, current, value=-1)
         overlaps = torch.linalg.vecdot(sums.add_(current), residual).abs()
@@ -131,12 +132,6 @@ def lanczos(
     return LanczosResult(
         vectors.T * norm_tensor, log_forms * norms**2, errors, steps, largest, converged
     )
-
-
-def _transposed(matrix: Tensor) -> Tensor:
-    """A contiguous copy: the recurrence is fastest on rows, and sparse products on columns."""
-    # As a batch of one, because torch transposes a plain matrix on a single thread.
-    return matrix.T[None].clone(memory_format=torch.contiguous_format)[0]
 
 
 def _to_host(tensor: Tensor) -> np.ndarray:

@@ -6,7 +6,7 @@ These are a few scalars for each column, so they stay on the host, in float64.
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from .._errors import IndefiniteError
+from .._support.errors import IndefiniteError
 
 # The trapezoid rule in log t, relative to T₁₁, for log x = ∫ 1/(1 + t) − 1/(x + t) dt.
 _LOG_STEP = 1.5

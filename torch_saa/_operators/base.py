@@ -7,7 +7,7 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from .._memory import blocks, require_memory
+from .._support.memory import blocks, require_memory
 
 # One entry for each tensor of an operator's `representation()`; None where none is wanted.
 Gradients = tuple[Tensor | None, ...]
@@ -31,8 +31,12 @@ class Operator(LinearOperator):
     @property
     def width(self) -> int:
         """The length of the longest vector that one product passes through."""
-        parts = (part.width for part in self._args if isinstance(part, Operator))
-        return max(*self.shape, *parts)
+        return max(*self.shape, *(part.width for part in self.parts))
+
+    @property
+    def parts(self) -> tuple["Operator", ...]:
+        """The operators that this one is built from."""
+        return tuple(x for x in self._args if isinstance(x, Operator))
 
     def times(self, columns: Tensor) -> Tensor:
         """(rows, k), from `columns` (cols, k)."""
@@ -44,11 +48,23 @@ class Operator(LinearOperator):
 
     def bilinear_derivative(self, left: Tensor, right: Tensor) -> Gradients:
         """The gradient of Σₖ leftₖᵀ M rightₖ over the columns."""
-        return self._derivative(left, right) if self.requires_grad else self._no_gradients()
+        return self._derivative(left, right) if self.requires_grad else no_gradients(self)
 
     def quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
         """The gradient of Σₖ weightsₖ vectorsₖᵀ M vectorsₖ over the columns."""
         return self.bilinear_derivative(vectors * weights, vectors)
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """M[rows, columns], for index tensors that broadcast together."""
+        rows, columns = torch.broadcast_tensors(rows, columns)
+        wanted, position = columns.unique(return_inverse=True)
+        entries = self.zeros(*rows.shape)
+        for block in self.column_blocks(len(wanted)):
+            units = self.zeros(self.shape[1], block.stop - block.start)
+            units.scatter_(0, wanted[None, block], 1)
+            here = (position >= block.start) & (position < block.stop)
+            entries[here] = (self @ units)[rows[here], position[here] - block.start]
+        return entries
 
     def unit_vectors(self, block: slice) -> Tensor:
         """Columns of the identity: the inputs that pick `block` out of this matrix's columns."""
@@ -62,14 +78,18 @@ class Operator(LinearOperator):
 
     def with_gradients(self) -> "Operator":
         """The same matrix, tied to whatever trainable tensors its functions use just now."""
-        parts = [x.with_gradients() if isinstance(x, Operator) else x for x in self._args]
+        return self.with_parts(lambda part: part.with_gradients())
+
+    def with_parts(self, change: Callable[["Operator"], "Operator"]) -> "Operator":
+        """The same structure, with `change` applied to each of `parts`."""
+        parts = [change(x) if isinstance(x, Operator) else x for x in self._args]
         unchanged = all(new is old for new, old in zip(parts, self._args, strict=True))
         return self if unchanged else type(self)(*parts, **self._kwargs)
 
     def column_blocks(self, count: int) -> Iterator[slice]:
         """Cut `count` columns into blocks of the size at which products with them run best."""
         budget = _CPU_BLOCK if self.device.type == "cpu" else _LARGEST_BLOCK
-        wanted = min(self._fewest_columns * self.width, _LARGEST_BLOCK)
+        wanted = min(self.fewest_columns * self.width, _LARGEST_BLOCK)
         return blocks(count, self.width, max(budget, wanted))
 
     def converted(self, convert: Callable[[Tensor], Tensor]) -> "Operator":
@@ -77,15 +97,12 @@ class Operator(LinearOperator):
         return self.representation_tree()(*map(convert, self.representation()))
 
     @property
-    def _fewest_columns(self) -> int:
+    def fewest_columns(self) -> int:
         """How many columns a product needs at once to be efficient."""
-        return max((x._fewest_columns for x in self._args if isinstance(x, Operator)), default=1)
+        return max((x.fewest_columns for x in self.parts), default=1)
 
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         raise NotImplementedError
-
-    def _no_gradients(self) -> Gradients:
-        return (None,) * len(self.representation())
 
     # The rest adapts the methods above to what linear_operator calls.
 
@@ -118,15 +135,7 @@ class Operator(LinearOperator):
         return self.bilinear_derivative(_as_columns(left_vecs), _as_columns(right_vecs))
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor) -> Tensor:
-        rows, columns = torch.broadcast_tensors(row_index, col_index)
-        wanted, position = columns.unique(return_inverse=True)
-        entries = self.zeros(*rows.shape)
-        for block in self.column_blocks(len(wanted)):
-            units = self.zeros(self.shape[1], block.stop - block.start)
-            units.scatter_(0, wanted[None, block], 1)
-            here = (position >= block.start) & (position < block.stop)
-            entries[here] = (self @ units)[rows[here], position[here] - block.start]
-        return entries
+        return self.entries(row_index, col_index)
 
     def _unsqueeze_batch(self, dim: int) -> LinearOperator:
         return DenseLinearOperator(self.to_dense().unsqueeze(dim))
@@ -140,7 +149,7 @@ class SymmetricOperator(Operator):
 
     def quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
         if not self.requires_grad:
-            return self._no_gradients()
+            return no_gradients(self)
         return self._quadratic_derivative(vectors, weights)
 
     def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
@@ -181,6 +190,11 @@ class Transposed(Operator):
 
     def _size(self) -> torch.Size:
         return self.operator.shape[::-1]
+
+
+def no_gradients(operator: Operator) -> Gradients:
+    """The derivative of an operator with nothing to train."""
+    return (None,) * len(operator.representation())
 
 
 def sum_gradients(tensors: Iterable[Tensor], parts: Iterable[Gradients]) -> Gradients:

@@ -9,14 +9,14 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from .._grid import Grid
-from .._memory import blocks
-from .._random import gaussian
-from .base import Gradients, SymmetricOperator
+from .._support.memory import blocks
+from .._support.random import gaussian
+from .base import Gradients, SymmetricOperator, no_gradients
 
 # Entries transformed at once. A CPU is fastest within its cache; a GPU needs the parallelism.
 _CPU_BATCH = 2**18
 _GPU_BATCH = 2**26
+# For each N log₂ N of a product, in the unit of `Operator.cost`.
 _FFT_COST = 20
 
 
@@ -25,10 +25,10 @@ def embedding_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(next_fast_len(2 * size - 1, real=True) for size in shape)
 
 
-def embedding_lags(grid: Grid) -> Tensor:
+def embedding_lags(shape: tuple[int, ...], spacing: tuple[float, ...]) -> Tensor:
     """(N, dim) signed offsets of the circulant's first column, in C order and the grid's units."""
-    sizes = embedding_shape(grid.shape)
-    axes = (np.fft.fftfreq(n, 1 / n) * step for n, step in zip(sizes, grid.spacing, strict=True))
+    sizes = embedding_shape(shape)
+    axes = (np.fft.fftfreq(n, 1 / n) * step for n, step in zip(sizes, spacing, strict=True))
     return torch.from_numpy(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(sizes)))
 
 
@@ -93,7 +93,7 @@ class GridCovariance(SymmetricOperator):
         power = (total[0, 0::2] + total[0, 1::2]).view(self._spectrum.shape) / self._padded_size
         # The real transform omits the mirror images of these frequencies.
         power[1 : (self._padded_shape[-1] + 1) // 2] *= 2
-        return (power, *self._no_gradients()[1:])
+        return (power, *no_gradients(self)[1:])
 
     @cached_property
     def _multiplier(self) -> Tensor:
@@ -136,13 +136,13 @@ class GridCovariance(SymmetricOperator):
         else:
             rows.copy_(images.flatten(1).index_select(1, self._cells))
 
-    def _get_indices(self, row_index: Tensor, col_index: Tensor) -> Tensor:
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         if self._cells is not None:
-            row_index, col_index = self._cells[row_index], self._cells[col_index]
+            rows, columns = self._cells[rows], self._cells[columns]
         lags = []
         for size in reversed(self._grid_shape):
-            lags.append(row_index % size - col_index % size)
-            row_index, col_index = row_index // size, col_index // size
+            lags.append(rows % size - columns % size)
+            rows, columns = rows // size, columns // size
         values = torch.fft.irfftn(self._spectrum.movedim(0, -1), s=self._padded_shape)
         return values[tuple(reversed(lags))]
 

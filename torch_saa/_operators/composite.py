@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .base import Gradients, Operator
+from .base import Gradients, Operator, no_gradients
 
 
 class Product(Operator):
@@ -26,7 +26,7 @@ class Product(Operator):
         return self.inner.t_times(self.outer.t_times(columns))
 
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
-        outer, inner = self.outer._no_gradients(), self.inner._no_gradients()
+        outer, inner = no_gradients(self.outer), no_gradients(self.inner)
         if self.outer.requires_grad:
             outer = self.outer.bilinear_derivative(left, self.inner.times(right))
         if self.inner.requires_grad:
@@ -68,7 +68,7 @@ class Kronecker(Operator):
                 pushed = _along(other.times, right, 3 - axis)
                 gradients += factor.bilinear_derivative(_fibres(left, axis), _fibres(pushed, axis))
             else:
-                gradients += factor._no_gradients()
+                gradients += no_gradients(factor)
         return gradients
 
     def _diagonal(self) -> Tensor:

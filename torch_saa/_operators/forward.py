@@ -9,7 +9,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._inputs import check_finite, check_real, integer, real_array
+from .._support.inputs import check_finite, check_real, integer, real_array
 from .base import Operator
 from .composite import BlockDiagonal, Kronecker
 from .function import FunctionOperator
@@ -71,10 +71,10 @@ def _from_torch(value: Tensor | LinearOperator, name: str) -> Operator:
         )
     if value.layout == torch.strided:
         return Dense(torch.from_numpy(real_array(value, name)))
-    coo = value.cpu().to_sparse_coo().double()
+    coo = value.cpu().to_sparse_coo().double().coalesce()
     if coo.dense_dim():
         return as_operator(coo.to_dense(), name)
-    entries = (coo._values().numpy(), tuple(coo._indices().numpy()))
+    entries = (coo.values().numpy(), tuple(coo.indices().numpy()))
     return _from_scipy(scipy.sparse.coo_array(entries, shape=tuple(coo.shape)), name)
 
 

@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import instance, integers, real_array
-from .._random import gaussian, generator
+from .._support.inputs import instance, integers, real_array
+from .._support.random import gaussian, generator
 from .base import Gradients, Operator
 
 # Nothing is known of a user's function, so it is taken to cost as much as an FFT product.
-_COST_PER_ENTRY = 2000
+COST_PER_ENTRY = 2000
+# Relative. Well above float32's rounding, and below any real mistake.
 _ADJOINT_TOLERANCE = 1e-4
 
 
@@ -66,10 +67,10 @@ class FunctionOperator(Operator):
 
     @property
     def cost(self) -> float:
-        return _COST_PER_ENTRY * max(self.shape)
+        return COST_PER_ENTRY * max(self.shape)
 
     @property
-    def _fewest_columns(self) -> int:
+    def fewest_columns(self) -> int:
         return 32 if self._batched else 1
 
     def times(self, columns: Tensor) -> Tensor:
@@ -136,9 +137,8 @@ class _Trainable(Operator):
 def check_adjoint(operator: Operator) -> None:
     """The dot test ⟨A x, y⟩ = ⟨x, Aᵀ y⟩, on each matrix-free part of `operator`."""
     if not isinstance(operator, FunctionOperator):
-        for part in operator._args:
-            if isinstance(part, Operator):
-                check_adjoint(part)
+        for part in operator.parts:
+            check_adjoint(part)
         return
     rng, like = generator(0), operator.zeros(0)
     x, y = gaussian(rng, operator.shape[1], 2, like), gaussian(rng, operator.shape[0], 2, like)

@@ -1,5 +1,6 @@
 """Operators that store their entries."""
 
+import math
 import warnings
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .base import Gradients, Operator
+from .._linalg.layout import contiguous
+from .base import Gradients, Operator, SymmetricOperator, no_gradients
 
 # Products with a few dozen columns are bound by memory, so an entry costs more than two flops.
 DENSE_ENTRY_COST = 4
@@ -19,7 +21,7 @@ SPARSE_ENTRY_COST = 30
 class Dense(Operator):
     """A matrix, stored whole."""
 
-    _fewest_columns = 64
+    fewest_columns = 64
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix)
@@ -41,8 +43,8 @@ class Dense(Operator):
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         return (left @ right.T,)
 
-    def _get_indices(self, row_index: Tensor, col_index: Tensor) -> Tensor:
-        return self.matrix[row_index, col_index]
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.matrix[rows, columns]
 
     def _size(self) -> torch.Size:
         return self.matrix.shape
@@ -66,6 +68,45 @@ class Identity(Operator):
 
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         return (None,)
+
+    def _size(self) -> torch.Size:
+        return torch.Size((self._order, self._order))
+
+
+class Diagonal(SymmetricOperator):
+    """diag(scale × weights). `scale` is (order,), or (1,) if it is equal by construction.
+
+    `weights` (order,), if given, are constants.
+    """
+
+    def __init__(self, scale: Tensor, *weights: Tensor, order: int) -> None:
+        super().__init__(scale, *weights, order=order)
+        self.scale, self.weights, self._order = scale, weights, order
+
+    @property
+    def cost(self) -> float:
+        return 0
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether this is a multiple of the identity at every θ."""
+        return len(self.scale) == 1 and not self.weights
+
+    def times(self, columns: Tensor) -> Tensor:
+        return self._diagonal()[:, None] * columns
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self._diagonal()[rows] * (rows == columns)
+
+    def scale_gradient(self, of_diagonal: Tensor) -> Tensor:
+        """From a gradient by the diagonal (order,) to that by `scale`."""
+        return math.prod(self.weights, start=of_diagonal).sum_to_size(self.scale.shape)
+
+    def _diagonal(self) -> Tensor:
+        return math.prod(self.weights, start=self.scale).expand(self._order)
+
+    def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        return (self.scale_gradient(vectors.square() @ weights), *no_gradients(self)[1:])
 
     def _size(self) -> torch.Size:
         return torch.Size((self._order, self._order))
@@ -138,7 +179,7 @@ class Sparse(Operator):
         gradient = torch.zeros_like(self._values)
         for left_column, right_column in zip(left.T, right.T, strict=True):
             gradient.addcmul_(left_column[rows], right_column[self._indices])
-        return (gradient, *self._no_gradients()[1:])
+        return (gradient, *no_gradients(self)[1:])
 
     def _size(self) -> torch.Size:
         return torch.Size((len(self._pointers) - 1, len(self._t_pointers) - 1))
@@ -150,8 +191,7 @@ class Sparse(Operator):
 def _product(csr: Tensor, columns: Tensor) -> Tensor:
     if columns.shape[1] == 1:
         return (csr @ columns[:, 0].contiguous())[:, None]
-    # Copied as a batch of one, because torch transposes a plain matrix on a single thread.
-    return csr @ columns[None].contiguous()[0]
+    return csr @ contiguous(columns)
 
 
 def _csr_tensor(pointers: Tensor, indices: Tensor, values: Tensor, shape: torch.Size) -> Tensor:

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._team import ALONE, Team
-from .base import Gradients, Operator, SymmetricOperator, sum_gradients
+from .._support.team import ALONE, Team
+from .base import Gradients, Operator, SymmetricOperator, no_gradients, sum_gradients
 
 
 class Congruence(SymmetricOperator):
@@ -14,16 +14,16 @@ class Congruence(SymmetricOperator):
 
     def __init__(self, forward: Operator, prior: Operator, *, team: Team = ALONE) -> None:
         super().__init__(forward, prior, team=team)
-        self.forward, self.prior, self._team = forward, prior, team
+        self.forward, self.prior, self.team = forward, prior, team
 
     @property
     def cost(self) -> float:
         return 2 * self.forward.cost + self.prior.cost
 
     def times(self, columns: Tensor) -> Tensor:
-        return self._team.fill_columns(
+        return self.team.fill_columns(
             torch.zeros_like(columns),
-            lambda block: self._push(columns[:, block]),
+            lambda block: self.push(columns[:, block]),
             self.column_blocks,
         )
 
@@ -31,21 +31,22 @@ class Congruence(SymmetricOperator):
         self._require_dense_memory()
         return _Densify.apply(self, *self.representation())
 
-    def _push(self, columns: Tensor) -> Tensor:
+    def push(self, columns: Tensor) -> Tensor:
+        """The product, on this rank alone."""
         return self.forward.times(self.prior.times(self.forward.t_times(columns)))
 
     def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
         def of_columns(block: slice) -> Gradients:
             pulled = self.forward.t_times(vectors[:, block])
-            of_forward = self.forward._no_gradients()
+            of_forward = no_gradients(self.forward)
             if self.forward.requires_grad:
                 left = 2 * vectors[:, block] * weights[block]
                 of_forward = self.forward.bilinear_derivative(left, self.prior.times(pulled))
             return of_forward + self.prior.quadratic_derivative(pulled, weights[block])
 
-        own = map(of_columns, self._team.own_blocks(vectors.shape[1], self.column_blocks))
+        own = map(of_columns, self.team.own_blocks(vectors.shape[1], self.column_blocks))
         totals = sum_gradients(self.representation(), own)
-        return tuple(None if total is None else self._team.sum(total) for total in totals)
+        return tuple(None if total is None else self.team.sum(total) for total in totals)
 
     def _size(self) -> torch.Size:
         return torch.Size((self.forward.shape[0],) * 2)
@@ -58,9 +59,9 @@ class _Densify(torch.autograd.Function):
     def forward(ctx: Any, operator: Congruence, *inputs: Tensor) -> Tensor:
         ctx.operator = operator
         ctx.save_for_backward(*inputs)
-        matrix = operator._team.fill_columns(
+        matrix = operator.team.fill_columns(
             operator.zeros(*operator.shape),
-            lambda block: operator._push(operator.unit_vectors(block)),
+            lambda block: operator.push(operator.unit_vectors(block)),
             operator.column_blocks,
         )
         return torch.add(matrix, matrix.T).div_(2)
@@ -84,27 +85,21 @@ def start_backward(ctx: Any) -> None:
 
 
 class Psi(SymmetricOperator):
-    """signal + R. `noise` is R's diagonal (m,), or (1,) where it is equal by construction."""
+    """signal + noise, which is A Q Aᵀ + R."""
 
-    def __init__(self, signal: Operator, noise: Tensor) -> None:
+    def __init__(self, signal: Operator, noise: Operator) -> None:
         super().__init__(signal, noise)
         self.signal, self.noise = signal, noise
 
     @property
     def cost(self) -> float:
-        return self.signal.cost
-
-    @property
-    def noise_diagonal(self) -> Tensor:
-        """(m,) the diagonal of R."""
-        return self.noise.expand(self.shape[0])
+        return self.signal.cost + self.noise.cost
 
     def times(self, columns: Tensor) -> Tensor:
-        return torch.addcmul(self.signal.times(columns), self.noise[:, None], columns)
+        return self.signal.times(columns) + self.noise.times(columns)
 
     def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
-        of_noise = (vectors.square() @ weights).sum_to_size(self.noise.shape)
-        return (*self.signal.quadratic_derivative(vectors, weights), of_noise)
+        return sum((part.quadratic_derivative(vectors, weights) for part in self.parts), ())
 
     def _size(self) -> torch.Size:
         return self.signal.shape

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
@@ -11,51 +11,44 @@ from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from .._errors import ConvergenceWarning
 from .._linalg.cholesky import cholesky, semidefinite_root
 from .._linalg.lanczos import lanczos
-from .._memory import blocks
-from .._random import gaussian, generator
+from .._support.errors import ConvergenceWarning
+from .._support.memory import DEFAULT_MEMORY_LIMIT, blocks
+from .._support.random import gaussian, generator
 from .base import Operator
-from .circulant import GridCovariance
-from .composite import Kronecker
-from .matrices import Sparse
+from .matrices import Diagonal, Sparse
+from .structure import stored
 
 # A generator and a count k ↦ (n, k) draws.
 Sampler = Callable[[np.random.Generator, int], Tensor]
 
-_MAX_DENSE_POINTS = 3000
+# Rows up to which a dense factor is quicker than iterating: about a second's work.
+MAX_DENSE_ORDER = 3000
+# For each point of the sparse factor: with these, Lanczos takes tens of steps.
 _NEIGHBOURS = 20
 _MAX_STEPS = 1000
 # In nats, for a whole draw: far below what any test on the draws could detect.
 _TOLERANCE = 1e-3
 
 
-def sampler(covariance: Operator, points: Sequence[Tensor]) -> Sampler:
-    """A sampler of N(0, Q). `points` holds the (n, dim) locations of each Kronecker factor."""
-    if isinstance(covariance, Kronecker):
-        return _kronecker_sampler(covariance, points)
-    if isinstance(covariance, GridCovariance) and (draw := covariance.sampler()):
-        return draw
-    if covariance.shape[0] <= _MAX_DENSE_POINTS:
-        root = _dense_root(covariance)
-        return lambda rng, count: root @ gaussian(rng, len(root), count, root)
-    return lanczos_sampler(covariance, points[0])
+def sampler(covariance: Operator, points: Tensor | None = None) -> Sampler:
+    """A sampler of N(0, Q). `points` (n, dim) tell which rows are close; else their order does."""
+    size = covariance.shape[0]
+    if isinstance(covariance, Diagonal):
+        deviations = covariance.diagonal().sqrt()[:, None]
+        return lambda rng, count: deviations * gaussian(rng, size, count, deviations)
+    if size <= MAX_DENSE_ORDER:
+        root = dense_root(covariance)
+        return lambda rng, count: root @ gaussian(rng, size, count, root)
+    points = torch.arange(size, device="cpu")[:, None] if points is None else points
+    return lanczos_sampler(stored(covariance, DEFAULT_MEMORY_LIMIT), points)
 
 
-def _dense_root(covariance: Operator) -> Tensor:
+def dense_root(covariance: Operator) -> Tensor:
+    """A lower factor (n, n) of Q."""
     index = torch.arange(covariance.shape[0], device=covariance.device)
-    return semidefinite_root(covariance._get_indices(index[:, None], index)).to(covariance.dtype)
-
-
-def _kronecker_sampler(covariance: Kronecker, points: Sequence[Tensor]) -> Sampler:
-    time_root, draw_frames = _dense_root(covariance.slow), sampler(covariance.fast, points[1:])
-
-    def draw(rng: np.random.Generator, count: int) -> Tensor:
-        frames = draw_frames(rng, count * len(time_root)).T.unflatten(0, (count, -1))
-        return (time_root @ frames).flatten(1).T
-
-    return draw
+    return semidefinite_root(covariance.entries(index[:, None], index)).to(covariance.dtype)
 
 
 def lanczos_sampler(covariance: Operator, points: Tensor) -> Sampler:
@@ -110,7 +103,7 @@ def _inverse_cholesky(
     for block in blocks(size, 4 * identity.numel()):
         index = torch.from_numpy(order[pattern[block]]).to(device)
         present = torch.from_numpy(pattern[block] >= 0).to(device)
-        local = covariance._get_indices(index[:, :, None], index[:, None, :]) + nugget * identity
+        local = covariance.entries(index[:, :, None], index[:, None, :]) + nugget * identity
         root = cholesky(torch.where(present[:, :, None] & present[:, None, :], local, identity))
         weights.append(torch.linalg.solve_triangular(root.mT, identity[:, -1:], upper=True))
     rows, slots = np.nonzero(pattern >= 0)

@@ -5,19 +5,21 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._memory import blocks
+from .._support.memory import blocks
 from .base import Gradients, SymmetricOperator, sum_gradients
 
 # Points (..., a, dim) and (..., b, dim) ↦ their covariances (..., a, b).
 Kernel = Callable[[Tensor, Tensor], Tensor]
 
+# One entry of a kernel matrix, in the unit of `Operator.cost`; and the columns that share it.
 KERNEL_ENTRY_COST = 600
+_COLUMNS_AT_ONCE = 25
 
 
 class KernelCovariance(SymmetricOperator):
     """Q, evaluated a block of rows at a time. `leaves` are the kernel's trainable parameters."""
 
-    _fewest_columns = 256
+    fewest_columns = 256
 
     def __init__(
         self, points: Tensor, *inputs: Tensor, kernel: Kernel, leaves: tuple[Tensor, ...]
@@ -28,8 +30,7 @@ class KernelCovariance(SymmetricOperator):
 
     @property
     def cost(self) -> float:
-        # A few dozen columns share each evaluation of the kernel.
-        return KERNEL_ENTRY_COST / 25 * len(self._points) ** 2
+        return KERNEL_ENTRY_COST / _COLUMNS_AT_ONCE * len(self._points) ** 2
 
     def times(self, columns: Tensor) -> Tensor:
         parts = blocks(*self.shape)
@@ -49,8 +50,12 @@ class KernelCovariance(SymmetricOperator):
 
         return sum_gradients(tensors, map(of_rows, blocks(*self.shape)))
 
-    def _get_indices(self, row_index: Tensor, col_index: Tensor) -> Tensor:
-        rows, columns = torch.broadcast_tensors(row_index, col_index)
+    def to_dense(self) -> Tensor:
+        self._require_dense_memory()
+        return self._kernel(self._points, self._points)
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        rows, columns = torch.broadcast_tensors(rows, columns)
         left, right = (self._points[x.flatten(), None] for x in (rows, columns))
         return self._kernel(left, right).view(rows.shape)
 

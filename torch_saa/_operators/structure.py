@@ -3,15 +3,34 @@
 import torch
 from torch import Tensor
 
-from .._team import ALONE, Team
+from .._support.team import ALONE, Team
 from .base import Operator
 from .composite import BlockDiagonal, Kronecker, Product
-from .matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Dense, Identity, Sparse
+from .matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Dense, Diagonal, Identity, Sparse
 from .psi import Congruence, Psi
+from .scattered import KernelCovariance
 
 # A frame's block costs one spatial product a row. Lanczos would spend a few hundred a frame.
 _MAX_BLOCK_ROWS_PER_FRAME = 250
 _MAX_BLOCK_ROWS = 4096
+# Temporaries of the size of a kernel matrix that autograd keeps.
+_KERNEL_COPIES = 12
+
+
+def stored(prior: Operator, memory_limit: float) -> Operator:
+    """Q, with each of its kernel matrices evaluated once and kept, if that fits in memory."""
+    if isinstance(prior, KernelCovariance):
+        fits = _KERNEL_COPIES * prior.dtype.itemsize * prior.numel() <= memory_limit
+        return Dense(prior.to_dense()) if fits else prior
+    return prior.with_parts(lambda part: stored(part, memory_limit))
+
+
+def scaled(covariance: Operator, factor: Tensor) -> Operator:
+    """`covariance` times the positive scalar `factor`."""
+    order = covariance.shape[0]
+    if isinstance(covariance, Diagonal):
+        return Diagonal(factor * covariance.scale, *covariance.weights, order=order)
+    return Congruence(Diagonal(factor.sqrt()[None], order=order), covariance)
 
 
 def project(forward: Operator, prior: Operator, team: Team = ALONE) -> Operator:
@@ -31,7 +50,11 @@ def project(forward: Operator, prior: Operator, team: Team = ALONE) -> Operator:
 
 def separable_factors(psi: Psi) -> tuple[Operator, Operator] | None:
     """(K_t, K_s) if Ψ = K_t ⊗ K_s + σ² I, which two eigendecompositions solve exactly."""
-    if isinstance(psi.signal, Kronecker) and len(psi.noise) == 1:
+    if (
+        isinstance(psi.signal, Kronecker)
+        and isinstance(psi.noise, Diagonal)
+        and psi.noise.is_uniform
+    ):
         return psi.signal.slow, psi.signal.fast
     return None
 

@@ -1,1 +1,1 @@
-"""The surrogate Ψ̂ = (AU) M(θ) (AU)ᵀ + R, and the factor G with GᵀG = Ψ̂⁻¹."""
+"""The `Preconditioner` contract, the automatic choice, and one file for each kind."""

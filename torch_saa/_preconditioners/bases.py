@@ -1,6 +1,8 @@
 """Interpolation bases: the U of Q ≈ U M(θ) Uᵀ, where M is the kernel at the nodes."""
 
 import itertools
+import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -10,25 +12,26 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from .._grid import Grid
-from .._inputs import integer, integers
+from .._domains.base import Domain
 from .._operators.base import Operator
 from .._operators.composite import Kronecker, Product
 from .._operators.matrices import Dense, Sparse
+from .._solvers.system import System
+from .._support.inputs import integer, integers
+from .._support.memory import require_memory
+from .base import Preconditioner
+from .low_rank import LowRankFactor
+from .projection import CORE_COPIES, Projection
 
-# Where the unknowns of one Kronecker factor lie: a grid, or (n, dim) points.
-Domain = Grid | torch.Tensor
+# Cells for each point, up to which the points' own lattice is cheaper than their rows of U.
+_MAX_LATTICE = 16
+
 # The nodes (p,) of one axis; for each of n positions, the nodes (n, w) it uses and their weights.
 Stencil = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def coordinates(domain: Domain) -> np.ndarray:
-    """(n, dim) locations of the unknowns."""
-    return (domain.points if isinstance(domain, Grid) else domain).numpy()
-
-
 @dataclass(frozen=True, init=False)
-class Basis:
+class Basis(Preconditioner):
     """A tensor product of one interpolation rule for each axis."""
 
     nodes: tuple[int, ...]
@@ -36,25 +39,20 @@ class Basis:
     def __init__(self, nodes: Any) -> None:
         object.__setattr__(self, "nodes", integers(nodes, "nodes"))
 
-    def _rule(self, positions: np.ndarray, count: int) -> Stencil:
+    def factor(self, system: System) -> LowRankFactor:
+        return LowRankFactor(system.workspace.remember(self, lambda: self._project(system)), system)
+
+    def _project(self, system: System) -> Projection:
+        if not (fields := system.prior.fields()):
+            raise ValueError(f"{self} needs a prior with a domain. Use preconditioner=None.")
+        limit = system.workspace.memory_limit
+        require_memory(projection_bytes(self, system), f"{self}", "Use fewer nodes", limit)
+        matrix, nodes = interpolation(self, fields[0].domains)
+        return Projection.through(system, matrix, torch.from_numpy(nodes))
+
+    @abstractmethod
+    def stencil(self, positions: np.ndarray, count: int) -> Stencil:
         """The stencil of `count` ≥ 2 nodes for `positions` in [0, 1], with nodes in [0, 1]."""
-        raise NotImplementedError
-
-    def _stencil(self, positions: np.ndarray, count: int) -> Stencil:
-        low, extent = positions.min(), np.ptp(positions)
-        if count == 1 or extent == 0:
-            ones = np.ones((len(positions), 1))
-            return np.array([low + extent / 2]), np.zeros_like(ones, dtype=int), ones
-        nodes, used, weights = self._rule((positions - low) / extent, count)
-        return low + extent * nodes, used, weights
-
-    def _counts(self, axes: int) -> tuple[int, ...]:
-        if len(self.nodes) not in (1, axes):
-            raise ValueError(
-                f"The basis needs one node count, or one for each of the {axes} axes (time "
-                f"first), but got {self.nodes}."
-            )
-        return self.nodes * (axes // len(self.nodes))
 
 
 class ChebyshevBasis(Basis):
@@ -63,7 +61,7 @@ class ChebyshevBasis(Basis):
     `nodes` is the count on each axis: one integer, or a tuple with time first.
     """
 
-    def _rule(self, positions: np.ndarray, count: int) -> Stencil:
+    def stencil(self, positions: np.ndarray, count: int) -> Stencil:
         roots = np.polynomial.chebyshev.chebpts1(count)
         at_positions = np.polynomial.chebyshev.chebvander(2 * positions - 1, count - 1)
         at_roots = np.polynomial.chebyshev.chebvander(roots, count - 1)
@@ -85,7 +83,7 @@ class SplineBasis(Basis):
         super().__init__(nodes)
         object.__setattr__(self, "degree", integer(degree, "degree"))
 
-    def _rule(self, positions: np.ndarray, count: int) -> Stencil:
+    def stencil(self, positions: np.ndarray, count: int) -> Stencil:
         width = min(self.degree + 1, count)
         scaled = positions * (count - 1)
         first = np.clip(np.floor(scaled + 1 - width / 2), 0, count - width).astype(int)
@@ -97,20 +95,47 @@ class SplineBasis(Basis):
         return np.linspace(0, 1, count), first[:, None] + np.arange(width), weights
 
 
+def stencil_along(basis: Basis, positions: np.ndarray, count: int) -> Stencil:
+    """The stencil of `count` nodes that span `positions`, in their units."""
+    low, extent = positions.min(), np.ptp(positions)
+    if count == 1 or extent == 0:
+        ones = np.ones((len(positions), 1))
+        return np.array([low + extent / 2]), np.zeros_like(ones, dtype=int), ones
+    nodes, used, weights = basis.stencil((positions - low) / extent, count)
+    return low + extent * nodes, used, weights
+
+
+def node_counts(basis: Basis, axes: int) -> tuple[int, ...]:
+    """The nodes on each of so many axes."""
+    if len(basis.nodes) not in (1, axes):
+        raise ValueError(
+            f"The basis needs one node count, or one for each of the {axes} axes (time "
+            f"first), but got {basis.nodes}."
+        )
+    return basis.nodes * (axes // len(basis.nodes))
+
+
+def projection_bytes(basis: Basis, system: System) -> float:
+    """The memory that a basis needs, if none of its nodes is dropped."""
+    rank = math.prod(node_counts(basis, len(system.workspace.basis_choice) - 1))
+    stays_sparse = isinstance(basis, SplineBasis) and isinstance(system.forward, Sparse)
+    return 8.0 * rank * (CORE_COPIES * rank + (0 if stays_sparse else len(system.data)))
+
+
 def interpolation(basis: Basis, domains: Sequence[Domain]) -> tuple[Operator, np.ndarray]:
     """U (n, r) in float64 on the CPU, and its nodes (r, axes of all domains)."""
-    points = [coordinates(domain) for domain in domains]
-    counts = iter(basis._counts(sum(x.shape[1] for x in points)))
+    points = [domain.points.numpy() for domain in domains]
+    counts = iter(node_counts(basis, sum(x.shape[1] for x in points)))
     factors, axis_nodes = [], []
-    for domain, locations in zip(domains, points, strict=True):
+    for locations in points:
         levels, level_of_point = zip(
             *(np.unique(x, return_inverse=True) for x in locations.T), strict=True
         )
-        stencils = [basis._stencil(x, next(counts)) for x in levels]
+        stencils = [stencil_along(basis, x, next(counts)) for x in levels]
         axis_nodes += [nodes for nodes, _, _ in stencils]
         if isinstance(basis, SplineBasis):
             factors.append(Sparse.from_scipy(_row_products(stencils, level_of_point)))
-        elif isinstance(domain, Grid):
+        elif math.prod(map(len, levels)) <= _MAX_LATTICE * len(locations):
             factors.append(_separable(stencils, level_of_point))
         else:
             factors.append(

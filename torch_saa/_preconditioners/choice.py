@@ -8,23 +8,50 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._operators.base import Operator
-from .._operators.psi import Psi
-from .._operators.scattered import Kernel
-from .bases import Basis, ChebyshevBasis, Domain, SplineBasis, coordinates
+from .._domains.base import Domain
+from .._solvers.system import System
+from .base import Factor, Preconditioner
+from .bases import Basis, ChebyshevBasis, SplineBasis, node_counts, projection_bytes
 from .cost_model import CostModel, Prediction
-from .projection import projection_bytes
+from .low_rank import LowRankFactor
+from .projection import Projection
+
+# What users pass: a preconditioner, None for the noise's whitener alone, or "auto".
+Request = Preconditioner | str | None
 
 _KINDS: tuple[Callable[[tuple[int, ...]], Basis], ...] = (
     SplineBasis,
     partial(SplineBasis, degree=3),
     ChebyshevBasis,
 )
+# At this rank an evaluation of the surrogate takes a few hundredths of a second.
 _STARTER_NODES = 400
 # In nats: below this, a smaller standard error is not worth much time.
 _AMPLE_STD_ERROR = 0.1
 # But halving it is always worth this factor in time.
 _SMALL_PREMIUM = 1.2
+# Nodes grow by this factor, on each axis that misses this share of what the worst one does.
+_GROWTH, _NEAR_TIE = 1.2, 0.7
+
+
+def resolve(request: Request, system: System, columns: int) -> Preconditioner | None:
+    """What `request` stands for. "auto" is settled at its first use, for so many columns."""
+    if not isinstance(request, str):
+        return request
+    workspace = system.workspace
+    if not workspace.basis_choice.any():
+        basis = _choose_basis(system, columns) if system.prior.fields() else None
+        code = _encode(basis, len(workspace.basis_choice) - 1)
+        workspace.basis_choice = workspace.basis_choice.new_tensor(code)
+    return decode_choice(workspace.basis_choice)
+
+
+@torch.no_grad()
+def factor_of(preconditioner: Preconditioner | None, system: System) -> Factor:
+    """G for `system`."""
+    if preconditioner is None:
+        return LowRankFactor(Projection.empty(system), system)
+    return preconditioner.factor(system)
 
 
 def _score(prediction: Prediction) -> float:
@@ -45,23 +72,21 @@ def _refinements(
             return
         # Near ties go together, so that rounding cannot tell two equal axes apart.
         worst = max(missed[i] for i in open_axes)
-        for i in (i for i in open_axes if missed[i] >= 0.7 * worst):
-            counts[i] = min(math.ceil(1.2 * counts[i]), len(axes[i].levels))
+        for i in (i for i in open_axes if missed[i] >= _NEAR_TIE * worst):
+            counts[i] = min(math.ceil(_GROWTH * counts[i]), len(axes[i].levels))
 
 
 @torch.no_grad()
-def choose_basis(
-    forward: Operator, psi: Psi, domains: Sequence[Domain], kernel: Kernel, memory_limit: float
-) -> Basis | None:
+def _choose_basis(system: System, columns: int) -> Basis | None:
     """The basis with the least predicted time × √(standard error), or None if none pays."""
-    model = CostModel(forward, psi, domains, kernel)
+    model = CostModel(system, columns)
     found: dict[Basis | None, Prediction] = {None: model.predict_without_basis()}
     for kind in _KINDS:
         tried: list[Basis] = []
         for basis, missed_variance in _refinements(kind, model):
             # With more nodes than data, the surrogate is harder to factor than Ψ itself.
-            needless = math.prod(basis.nodes) > psi.shape[0]
-            if needless or projection_bytes(basis, forward, len(model.axes)) > memory_limit:
+            needless = math.prod(basis.nodes) > len(system.data)
+            if needless or projection_bytes(basis, system) > system.workspace.memory_limit:
                 break
             latest = found[basis] = model.predict(basis, missed_variance)
             # A coarser basis misses at least as much, though its few cells may not show it.
@@ -81,7 +106,7 @@ def choose_basis(
 
 def starter_basis(domains: Sequence[Domain], rows: int) -> Basis:
     """Hat functions of modest rank, for a first look when θ may be far from right."""
-    points = [coordinates(domain) for domain in domains]
+    points = [domain.points.numpy() for domain in domains]
     levels = [len(np.unique(x)) for each in points for x in each.T]
     budget, counts = float(min(_STARTER_NODES, 4 * rows)), [1] * len(levels)
     for done, axis in enumerate(np.argsort(levels, kind="stable")):
@@ -90,19 +115,18 @@ def starter_basis(domains: Sequence[Domain], rows: int) -> Basis:
     return SplineBasis(tuple(counts))
 
 
-def encode_choice(basis: Basis | None, axes: int) -> Tensor:
+def _encode(basis: Basis | None, axes: int) -> list[int]:
     """A choice as integers for a `state_dict`: the kind, then the nodes on each axis.
 
     The kind is 1 for no basis, 2 for Chebyshev and 2 + degree for splines. 0 is "not yet chosen".
     """
-    code = [1] + [0] * axes
-    if basis is not None:
-        code = [2 + getattr(basis, "degree", 0), *basis._counts(axes)]
-    return torch.tensor(code, device="cpu")
+    if basis is None:
+        return [1] + [0] * axes
+    return [2 + getattr(basis, "degree", 0), *node_counts(basis, axes)]
 
 
 def decode_choice(code: Tensor) -> Basis | None:
-    """The inverse of `encode_choice`."""
+    """The inverse of `_encode`."""
     kind, *nodes = code.tolist()
     if kind < 2:
         return None

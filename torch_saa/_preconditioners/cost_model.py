@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._operators.base import Operator
 from .._operators.matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Sparse
-from .._operators.psi import Psi
-from .._operators.scattered import KERNEL_ENTRY_COST, Kernel
-from .._random import generator, rademacher
-from .bases import Basis, Domain, SplineBasis, coordinates
+from .._operators.scattered import KERNEL_ENTRY_COST
+from .._solvers.system import System
+from .._support.random import generator, rademacher
+from .bases import Basis, SplineBasis, stencil_along
 
-_COLUMNS = 25
+# Adjoint products behind the gains, and places where the interpolation error is measured. The
+# choice needs each only to within a factor of two.
 _GAIN_PROBES = 4
 _TEST_POSITIONS = 48
 # How many evaluations share the cost of forming AU.
@@ -31,6 +31,12 @@ _STEP_OVERHEAD = 3e7
 _VECTOR_ENTRY_COST = 600
 # The share of an interpolation error that is coherent across its cell.
 _COHERENCE = 0.1
+# Lanczos steps ≈ least + scale × (the largest missed eigenvalue)^power, as fitted to measurements.
+_LEAST_STEPS, _STEP_SCALE, _STEP_POWER = 2, 2.2, 0.4
+# Multiples of r³ in a factor with its gradient, and of one evaluation of the r × r kernel.
+_FACTOR_CUBES, _KERNEL_PASSES = 12, 4
+# Costs of writing one entry of a vector, and of a sparse-by-sparse product over a plain one.
+_WRITE_COST, _SPARSE_PRODUCT_COST = 100, 20
 
 
 class Prediction(NamedTuple):
@@ -52,7 +58,7 @@ class _Axis:
         self._tested = np.unique((spread * len(self.levels)).astype(int))
 
     def missed_variance(self, basis: Basis, count: int) -> float:
-        nodes, used, weights = basis._stencil(self.levels, count)
+        nodes, used, weights = stencil_along(basis, self.levels, count)
         errors = np.hstack([np.zeros((len(self._tested), len(nodes))), -np.eye(len(self._tested))])
         np.put_along_axis(errors, used[self._tested], weights[self._tested], axis=1)
         covariance = self._along(np.concatenate([nodes, self.levels[self._tested]]))
@@ -69,26 +75,25 @@ class _Axis:
 
 
 class CostModel:
-    """For one problem at one θ."""
+    """For one problem at one θ, where an evaluation runs Lanczos on so many `columns`."""
 
-    def __init__(
-        self, forward: Operator, psi: Psi, domains: Sequence[Domain], kernel: Kernel
-    ) -> None:
-        self._forward, self._psi = forward, psi
-        points = [coordinates(domain) for domain in domains]
+    def __init__(self, system: System, columns: int) -> None:
+        forward, psi, field = system.forward, system.psi, system.prior.fields()[0]
+        self._forward, self._psi, self._columns = forward, psi, columns
+        points = [domain.points.numpy() for domain in field.domains]
         middle = np.concatenate([x[len(x) // 2] for x in points])
 
         def along(axis: int, positions: np.ndarray) -> np.ndarray:
             line = np.repeat(middle[None], len(positions), axis=0)
             line[:, axis] = positions
             tensor = torch.from_numpy(line).to(psi.device)
-            return kernel(tensor, tensor).cpu().double().numpy()
+            return field.kernel(tensor, tensor).cpu().double().numpy()
 
-        columns = [(factor, x) for factor, each in enumerate(points) for x in each.T]
-        self._factor_of_axis = [factor for factor, _ in columns]
-        self.axes = [_Axis(x, partial(along, axis)) for axis, (_, x) in enumerate(columns)]
-        self._whitening = psi.noise_diagonal.rsqrt()[:, None]
-        self._probes = rademacher(generator(0), psi.shape[0], _GAIN_PROBES, psi.noise)
+        axes = [(factor, x) for factor, each in enumerate(points) for x in each.T]
+        self._factor_of_axis = [factor for factor, _ in axes]
+        self.axes = [_Axis(x, partial(along, axis)) for axis, (_, x) in enumerate(axes)]
+        self._whitening = psi.noise.diagonal().rsqrt()[:, None]
+        self._probes = rademacher(generator(0), psi.shape[0], _GAIN_PROBES, system.data)
         pulled = forward.t_times(self._whitening * self._probes)
         self._pulled = pulled.T.contiguous().cpu().double().numpy()
         self._gains = cache(self._cell_gains)
@@ -123,9 +128,9 @@ class CostModel:
         gains = self._gains(basis.nodes)
         nodes, (rows, unknowns) = math.prod(basis.nodes), self._forward.shape
         rank, apply = nodes, DENSE_ENTRY_COST * rows * nodes
-        forming = nodes * (self._forward.cost + 100 * unknowns)
+        forming = nodes * (self._forward.cost + _WRITE_COST * unknowns)
         if self._factor_of_axis[-1] > 0:
-            apply, forming = apply / basis.nodes[0] + 100 * rows, forming / basis.nodes[0]
+            apply, forming = apply / basis.nodes[0] + _WRITE_COST * rows, forming / basis.nodes[0]
         elif isinstance(basis, SplineBasis):
             rank = int(np.count_nonzero(gains))
             stencil = (basis.degree + 1) ** len(self.axes)
@@ -134,20 +139,22 @@ class CostModel:
                 crossed = len(np.unique(cells + nodes * self._some_rows.row.astype(int)))
                 per_row = crossed / self._some_rows.shape[0] * stencil / (basis.degree + 1)
                 apply = min(apply, SPARSE_ENTRY_COST * rows * per_row)
-                forming = 20 * stencil * self._forward.cost
-        setup = 12 * rank**3 + 4 * KERNEL_ENTRY_COST * rank**2 + rank * apply / 2
-        setup += forming / _EVALUATIONS
+                forming = _SPARSE_PRODUCT_COST * stencil * self._forward.cost
+        setup = _FACTOR_CUBES * rank**3 + _KERNEL_PASSES * KERNEL_ENTRY_COST * rank**2
+        setup += rank * apply / 2 + forming / _EVALUATIONS
         step = 4 * apply + 4 * DENSE_ENTRY_COST * rank**2
         return self._predict(_COHERENCE * missed_variance * gains, setup, step)
 
     def _predict(self, missed: np.ndarray, setup: float, extra_step_cost: float) -> Prediction:
         rows = self._psi.shape[0]
-        steps = min(2 + 2.2 * missed.max() ** 0.4, 2 * rows)
+        steps = min(_LEAST_STEPS + _STEP_SCALE * missed.max() ** _STEP_POWER, 2 * rows)
         # The data outnumber a coarse basis's cells, so each cell hides a tail that falls as 1 / j².
         modes = missed[:, None] / np.arange(1, max(rows // len(missed), 1) + 1) ** 2
-        std_error = math.sqrt(min(rows / modes.size, 1) * (np.log1p(modes) ** 2).sum() / _COLUMNS)
+        std_error = math.sqrt(
+            min(rows / modes.size, 1) * (np.log1p(modes) ** 2).sum() / self._columns
+        )
         column = self._psi.cost + extra_step_cost + _VECTOR_ENTRY_COST * rows
-        step = _COLUMNS * column + _STEP_OVERHEAD
+        step = self._columns * column + _STEP_OVERHEAD
         return Prediction(setup + (steps + 1) * step, std_error, setup + 3 * step)
 
     def _cells(self, counts: tuple[int, ...]) -> np.ndarray:

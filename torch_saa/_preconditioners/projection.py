@@ -1,20 +1,15 @@
-"""The part of the preconditioner that θ does not change: AU, and where its nodes are."""
-
-import math
-from collections.abc import Sequence
+"""The part of a low-rank preconditioner that θ does not change: AU, and where its nodes are."""
 
 import torch
 from torch import Tensor
 
-from .._memory import require_memory
 from .._operators.base import Operator
-from .._operators.matrices import Dense, Sparse
+from .._operators.matrices import Dense, Diagonal
 from .._operators.structure import compose, weighted_gram, without_empty_columns
-from .._team import Team
-from .bases import Basis, Domain, SplineBasis, coordinates, interpolation
+from .._solvers.system import System
 
 # Dense r × r matrices that are alive at once in an evaluation with its gradient.
-_CORE_COPIES = 16
+CORE_COPIES = 16
 
 
 class Projection:
@@ -28,44 +23,42 @@ class Projection:
         self._weights: Tensor | None = None
         self._gram = operator.zeros(0, 0)
 
+    @classmethod
+    def empty(cls, system: System) -> "Projection":
+        """Of rank zero, so that G only whitens the noise."""
+        nothing = system.data.new_zeros(len(system.data), 0).double()
+        return cls(Dense(nothing), nothing[:0])
+
+    @classmethod
+    @torch.no_grad()
+    def through(cls, system: System, matrix: Operator, nodes: Tensor) -> "Projection":
+        """Push U = `matrix` (n, r) through A."""
+        forward = system.forward.detach().to(torch.float64)
+        # Dropping masked nodes first spares a matrix-free A their forward solves.
+        matrix, on_domain = without_empty_columns(matrix.to(forward.device))
+        operator, seen = without_empty_columns(compose(forward, matrix, system.workspace.team))
+        return cls(operator, nodes.to(forward.device)[on_domain][seen])
+
     @property
     def rank(self) -> int:
         return self.operator.shape[1]
 
-    def gram(self, noise: Tensor) -> Tensor:
-        """Bᵀ R⁻¹ B for R = diag(`noise`), recomputed only if R changes by more than a factor."""
-        weights = noise[0] / noise
+    def core(self, system: System) -> Tensor:
+        """M (r, r): the prior's kernel at the nodes."""
+        if self.rank == 0:
+            return system.data.new_zeros(0, 0)
+        return system.prior.fields()[0].kernel(self.nodes, self.nodes)
+
+    def gram(self, whitener: Operator) -> Tensor:
+        """(W B)ᵀ W B. For a diagonal W it is recomputed only if W changes by more than a factor."""
+        if not isinstance(whitener, Diagonal):
+            ones = self.operator.zeros(self.operator.shape[0]) + 1
+            return (
+                weighted_gram(compose(whitener, self.operator), ones) if self.rank else self._gram
+            )
+        level = whitener.scale[0]
+        relative = Diagonal(whitener.scale / level, *whitener.weights, order=whitener.shape[0])
+        weights = relative.diagonal().square()
         if self._weights is None or not torch.allclose(weights, self._weights, rtol=1e-14, atol=0):
             self._weights, self._gram = weights, weighted_gram(self.operator, weights)
-        return self._gram / noise[0]
-
-
-def projection_bytes(basis: Basis, forward: Operator, axes: int) -> float:
-    """The memory that a basis needs, if none of its nodes is dropped."""
-    rank = math.prod(basis._counts(axes))
-    stays_sparse = isinstance(basis, SplineBasis) and isinstance(forward, Sparse)
-    return 8.0 * rank * (_CORE_COPIES * rank + (0 if stays_sparse else forward.shape[0]))
-
-
-def project_basis(
-    basis: Basis | None,
-    forward: Operator,
-    domains: Sequence[Domain],
-    team: Team,
-    memory_limit: float,
-) -> Projection:
-    """Push `basis` through A. With no basis the rank is zero, and G only whitens the noise."""
-    forward = forward.detach().to(torch.float64) if basis else forward
-    axes = sum(coordinates(domain).shape[1] for domain in domains)
-    if basis is None:
-        empty = forward.zeros(forward.shape[0], 0).double()
-        return Projection(Dense(empty), empty.new_zeros(0, axes))
-    require_memory(
-        projection_bytes(basis, forward, axes), f"{basis}", "Use fewer nodes", memory_limit
-    )
-    matrix, all_nodes = interpolation(basis, domains)
-    # Dropping masked nodes first spares a matrix-free A their forward solves.
-    matrix, on_domain = without_empty_columns(matrix.to(forward.device))
-    with torch.no_grad():
-        operator, seen = without_empty_columns(compose(forward, matrix, team))
-    return Projection(operator, torch.from_numpy(all_nodes).to(forward.device)[on_domain][seen])
+        return self._gram * level**2

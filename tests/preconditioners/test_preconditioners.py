@@ -1,0 +1,69 @@
+import cases
+import dense
+import numpy as np
+import pytest
+import torch
+from dense import assert_close
+
+import torch_saa as saa
+from torch_saa._domains.points import Points
+from torch_saa._operators.composite import Kronecker
+from torch_saa._operators.matrices import Sparse
+from torch_saa._preconditioners.bases import interpolation
+
+GRID = saa.Grid((12, 17), cases.BOUNDS)
+
+
+def system_of(A, prior=None, **options):
+    prior = prior or saa.MaternPrior(GRID, variance=1, lengthscale=0.8)
+    return saa.InverseModel(A, dense.normal(0, A.shape[0]), prior, **options).system()
+
+
+def projected(basis, A, prior=None):
+    return basis._project(system_of(A, prior))
+
+
+@pytest.mark.parametrize(
+    ("basis", "degree"),
+    [(saa.SplineBasis((4, 6)), 1), (saa.SplineBasis(6, degree=3), 3), (saa.ChebyshevBasis(5), 4)],
+)
+@pytest.mark.parametrize("domain", [GRID, Points(dense.uniform(0, 50, 2))], ids=["grid", "points"])
+def test_basis_interpolates_polynomials_of_its_degree(basis, degree, domain):
+    matrix, nodes = interpolation(basis, [domain])
+    points = domain.points
+    at_nodes = torch.from_numpy((1 + nodes).prod(1) ** degree)
+    assert_close(matrix @ at_nodes, (1 + points).prod(1) ** degree)
+
+
+@pytest.mark.parametrize("basis", [saa.ChebyshevBasis((3, 4)), saa.SplineBasis((7, 9))], ids=str)
+def test_factor_inverts_the_surrogate(basis):
+    A, noise = cases.rays(GRID, 25), 0.01 + dense.uniform(0, 25)
+    U, nodes = interpolation(basis, [GRID])
+    seen = A @ U.to_dense()
+    surrogate = seen @ dense.matern(torch.from_numpy(nodes), 1.5, 0.8) @ seen.T + noise.diag()
+
+    factor = basis.factor(system_of(A, likelihood=saa.GaussianNoise(1.0, weights=noise)))
+    G = factor.times(dense.identity(25))
+    assert_close(factor.t_times(dense.identity(25)), G.T)
+    assert_close(G.T @ G, torch.linalg.inv(surrogate))
+    assert_close(factor.logdet, torch.logdet(surrogate))
+    assert_close(torch.linalg.slogdet(G)[1], -factor.logdet / 2)
+
+
+def test_splines_stay_sparse_and_drop_untouched_nodes():
+    starts = np.column_stack([np.linspace(0, 0.3, 30), np.full(30, 1)])
+    A = saa.straight_rays(GRID, starts, np.add(starts, [0, 0.2]))
+    basis = saa.SplineBasis((12, 17))
+    assert projected(basis, A).rank == A.to_dense().any(0).sum()
+    assert isinstance(projected(basis, cases.rays(GRID, 40)).operator, Sparse)
+
+
+def test_space_time_basis_is_never_formed():
+    A = saa.per_frame(cases.rays(GRID, 10), 8)
+    projection = projected(
+        saa.ChebyshevBasis((3, 4, 4)),
+        A,
+        saa.KroneckerPrior(*map(saa.MaternPrior, (saa.Grid(8), GRID))),
+    )
+    assert isinstance(projection.operator, Kronecker)
+    assert projection.rank == 48

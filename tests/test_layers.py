@@ -1,0 +1,50 @@
+"""Imports point one way."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import torch_saa as saa
+
+PACKAGE = Path(saa.__file__).parent
+# Lowest first. The system lies below the preconditioners, and the solvers above them.
+LAYERS = [
+    "_support",
+    "_linalg",
+    "_operators",
+    "_domains",
+    "_priors",
+    "_noise",
+    "_solvers.system",
+    "_preconditioners",
+    "_solvers",
+    "_inference",
+    "_fit",
+    "problems",
+    "plot",
+]
+
+
+def layer(module):
+    return next(i for i, name in enumerate(LAYERS) if f"{module}.".startswith(f"{name}."))
+
+
+def imports():
+    """For each module of the package, those that it imports, if only for types."""
+    graph = {}
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        if parts[-1] != "__init__":
+            nodes = (x for x in ast.walk(ast.parse(path.read_text())) if getattr(x, "level", 0))
+            graph[".".join(parts)] = {".".join([*parts[: -x.level], x.module]) for x in nodes}
+    return graph
+
+
+def test_no_layer_imports_a_higher_one():
+    graph = imports()
+    assert [(x, y) for x in graph for y in graph[x] if layer(y) > layer(x)] == []
+
+
+def test_no_modules_import_each_other():
+    graph = imports()
+    assert set(graph) <= set(graphlib.TopologicalSorter(graph).static_order())

@@ -1,0 +1,185 @@
+"""Regular grids, on which a stationary covariance costs only FFTs."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from .._operators.circulant import GridCovariance, embedding_lags
+from .._operators.sampling import Sampler
+from .._support.inputs import integers, option, real_array, real_matrix
+from .base import Domain
+from .kernel import BoundKernel
+
+# In cells. Loose enough for coordinates that were stored in float32 or as rounded text.
+_OFF_GRID_TOLERANCE = 1e-3
+# A grid this much larger than its points is an accident of rounding, and slower than no grid.
+_MAX_CELLS_PER_POINT = 1000
+
+
+class Grid(Domain):
+    """A regular grid of 1 to 3 axes, whose cell centres carry the unknowns.
+
+    Args:
+        shape: Cells along each axis.
+        bounds: For each axis, the outer edge of its first cell and of its last. A descending
+            pair states an axis that runs backwards, such as north to south. Default: (0, 1).
+        mask: Boolean array of `shape`, true for the cells that are unknowns. Default: all.
+        order: "C" if the last axis is fastest among the unknowns, "F" if the first (MATLAB).
+    """
+
+    def __init__(
+        self,
+        shape: Any,
+        bounds: Any = None,
+        *,
+        mask: Any = None,
+        order: str = "C",
+        _cells: np.ndarray | None = None,
+    ) -> None:
+        self._shape = integers(shape, "shape")
+        if not 1 <= len(self._shape) <= 3:
+            raise ValueError(f"shape must have 1 to 3 axes, but got {self._shape}.")
+        self._edges = _edges(bounds, len(self._shape))
+        layout = option(order, "order", ("C", "F"))
+        cells = np.arange(math.prod(self._shape)).reshape(self._shape).ravel(layout)
+        cells = cells if mask is None else cells[_mask(mask, self._shape).ravel(layout)]
+        # For each unknown, the position of its cell in C order.
+        self._cells = cells if _cells is None else _cells
+
+    @classmethod
+    def from_points(cls, points: Any) -> "Grid":
+        """The masked grid whose cell centres are `points` (n, dim), kept in the order given."""
+        coordinates = real_matrix(points, "points").numpy()
+        count, dim = coordinates.shape
+        if dim > 3:
+            raise ValueError(f"points must have shape (n, 1 to 3), but have shape {(count, dim)}.")
+        lattices = [_lattice(column, axis) for axis, column in enumerate(coordinates.T)]
+        indices, firsts, steps = zip(*lattices, strict=True)
+        shape = tuple(int(index.max()) + 1 for index in indices)
+        if math.prod(shape) > _MAX_CELLS_PER_POINT * count:
+            raise _no_grid(f"the {count} points would need {shape} cells")
+        cells = np.ravel_multi_index(indices, shape)
+        if len(np.unique(cells)) < count:
+            raise _no_grid("some points are duplicates, and a cell holds one unknown")
+        # An axis one cell wide does not reveal its step.
+        widths = [step or max(steps) or 1.0 for step in steps]
+        bounds = [
+            (first - width / 2, first + (size - 0.5) * width)
+            for first, width, size in zip(firsts, widths, shape, strict=True)
+        ]
+        return cls(shape, bounds, _cells=np.asarray(cells))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Cells along each axis, masked ones included."""
+        return self._shape
+
+    @property
+    def bounds(self) -> tuple[tuple[float, float], ...]:
+        """For each axis, the outer edge of its first cell and of its last."""
+        return tuple((first, last) for first, last in self._edges.tolist())
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The step between cells along each axis; negative where the axis runs backwards."""
+        return tuple((np.diff(self._edges)[:, 0] / self._shape).tolist())
+
+    @property
+    def mask(self) -> Tensor:
+        """Boolean tensor of `shape`, true for the cells that are unknowns."""
+        return ~self.image(np.zeros(len(self))).isnan()
+
+    @property
+    def points(self) -> Tensor:
+        """(n, dim) centres of the cells that are unknowns."""
+        index = np.stack(np.unravel_index(self._cells, self._shape), axis=1)
+        return torch.from_numpy(self._edges[:, 0] + (index + 0.5) * self.spacing)
+
+    @property
+    def extents(self) -> np.ndarray:
+        return np.ptp(self._edges, axis=1)
+
+    @property
+    def resolution(self) -> np.ndarray:
+        return np.abs(self.spacing)
+
+    def covariance(self, kernel: BoundKernel) -> LinearOperator:
+        return self._circulant(kernel) if kernel.stationary else super().covariance(kernel)
+
+    def sampler(self, kernel: BoundKernel) -> Sampler:
+        by_fft = self._circulant(kernel).sampler() if kernel.stationary else None
+        return by_fft or super().sampler(kernel)
+
+    def _circulant(self, kernel: BoundKernel) -> GridCovariance:
+        values = kernel.at_lags(embedding_lags(self._shape, self.spacing))
+        whole = np.array_equal(self._cells, np.arange(math.prod(self._shape)))
+        cells = None if whole else torch.from_numpy(self._cells).to(values.device)
+        return GridCovariance.from_lags(values, self._shape, cells)
+
+    def image(self, values: Any) -> Tensor:
+        """Lay `values` (..., n) out as (..., *shape), with NaN in the masked cells."""
+        if not (isinstance(values, Tensor) and values.is_floating_point()):
+            values = torch.from_numpy(real_array(values, "values", allow_nan=True))
+        if values.shape[-1:] != (len(self),):
+            raise ValueError(
+                f"values must have shape (..., {len(self)}), one for each unknown, "
+                f"but have shape {tuple(values.shape)}."
+            )
+        image = values.new_full((*values.shape[:-1], math.prod(self._shape)), math.nan)
+        image[..., torch.from_numpy(self._cells).to(values.device)] = values
+        return image.unflatten(-1, self._shape)
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __repr__(self) -> str:
+        return f"Grid(shape={self.shape}, bounds={self.bounds}, unknowns={len(self)})"
+
+
+def _edges(bounds: Any, dim: int) -> np.ndarray:
+    edges = np.atleast_2d(real_array([(0, 1)] * dim if bounds is None else bounds, "bounds"))
+    if edges.shape != (dim, 2):
+        raise ValueError(
+            f"bounds must hold one (first, last) pair for each of the {dim} axes, "
+            f"but have shape {edges.shape}."
+        )
+    if (edges[:, 0] == edges[:, 1]).any():
+        raise ValueError(f"bounds must give every axis a length, but got {edges.tolist()}.")
+    return edges
+
+
+def _mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = real_array(mask, "mask")
+    if array.shape != shape:
+        raise ValueError(f"mask must have the grid's shape {shape}, but has shape {array.shape}.")
+    if not np.isin(array, (0, 1)).all() or not array.any():
+        raise ValueError("mask must be boolean, and true for at least one cell.")
+    return array.astype(bool)
+
+
+def _lattice(values: np.ndarray, axis: int) -> tuple[np.ndarray, float, float]:
+    """Integer positions, the first value and the step (0 for a single position) along one axis."""
+    ordered = np.sort(values)
+    jitter = 1e-6 * np.ptp(ordered) + 8 * np.spacing(np.abs(ordered).max())
+    levels = ordered[np.diff(ordered, prepend=-np.inf) > jitter]
+    gaps = np.diff(levels)
+    if len(gaps) == 0:
+        return np.zeros(len(values), dtype=np.int64), levels[0], 0.0
+    # A mask may leave no two neighbours, so the smallest gap can span several cells.
+    for cells_in_gap in (1, 2, 3):
+        step = np.ptp(levels) / np.rint(gaps / gaps.min() * cells_in_gap).sum()
+        position = (values - levels[0]) / step
+        if np.abs(position - np.rint(position)).max() <= _OFF_GRID_TOLERANCE:
+            return np.rint(position).astype(np.int64), levels[0], step
+    raise _no_grid(f"they are unevenly spaced along axis {axis}")
+
+
+def _no_grid(reason: str) -> ValueError:
+    return ValueError(
+        f"The points lie on no regular grid: {reason}. For scattered points, give the "
+        "(n, dim) array itself to the prior as its domain."
+    )

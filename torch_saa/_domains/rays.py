@@ -1,0 +1,101 @@
+"""The forward matrix of straight-ray tomography."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .._support.inputs import instance, real_array
+from .._support.memory import blocks
+from .grid import Grid
+
+
+def straight_rays(grid: Grid, starts: Any, ends: Any) -> Tensor:
+    """The length of each ray in each cell, as a sparse (m, n) float64 tensor.
+
+    `starts` and `ends` are (m, dim), in the grid's axis order and units; either may be one point
+    that all rays share. Parts of a ray outside the grid or in masked cells count for nothing.
+    A ray along the face between two cells is shared equally between them.
+    """
+    instance(grid, "grid", Grid, "a Grid")
+    starts, ends = _end_points(starts, ends, len(grid.shape))
+    lengths = np.linalg.norm(ends - starts, axis=1)
+    origin, spacing = np.array(grid.bounds)[:, 0], np.array(grid.spacing)
+    # In cells: what rounding can do to a coordinate far from zero.
+    slack = 8 * np.spacing(np.abs(grid.bounds).max(axis=1)) / np.abs(spacing)
+    rows, first, last, share = _leave_faces(
+        (starts - origin) / spacing, (ends - origin) / spacing, grid.shape, slack
+    )
+
+    unknown_of_cell = grid.image(np.arange(len(grid))).nan_to_num(-1).long().numpy().ravel()
+    pieces = []
+    for block in blocks(len(rows), 4 * sum(grid.shape)):
+        ray, cell, fraction = _segments(first[block], last[block], grid.shape)
+        row, column = rows[block][ray], unknown_of_cell[cell]
+        length = fraction * share[block][ray] * lengths[row]
+        kept = (column >= 0) & (length > 0)
+        pieces.append((row[kept], column[kept], length[kept]))
+    row, column, length = map(np.concatenate, zip(*pieces, strict=True))
+    shape = (len(starts), len(grid))
+    matrix = scipy.sparse.csr_array((length, (row, column)), shape=shape).tocoo()
+    return torch.sparse_coo_tensor(
+        torch.from_numpy(np.stack(matrix.coords).astype(np.int64)),
+        torch.from_numpy(matrix.data),
+        shape,
+        device="cpu",
+        is_coalesced=True,
+        check_invariants=False,
+    )
+
+
+def _end_points(starts: Any, ends: Any, dim: int) -> tuple[np.ndarray, ...]:
+    first, last = np.atleast_2d(real_array(starts, "starts"), real_array(ends, "ends"))
+    paired = len(first) == len(last) or 1 in (len(first), len(last))
+    if not (paired and first.size and last.size and first.shape[1:] == last.shape[1:] == (dim,)):
+        raise ValueError(
+            f"starts and ends must both have shape (m, {dim}), one row a ray, "
+            f"but have shapes {first.shape} and {last.shape}."
+        )
+    return tuple(np.broadcast_arrays(first, last))
+
+
+def _leave_faces(
+    first: np.ndarray, last: np.ndarray, shape: tuple[int, ...], slack: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Replace each ray that lies in a cell face by two half rays, one on either side of it."""
+    rows: np.ndarray = np.arange(len(first))
+    share: np.ndarray = np.ones(len(first))
+    for axis, size in enumerate(shape):
+        face = np.rint(first[:, axis])
+        distance = np.maximum(abs(first[:, axis] - face), abs(last[:, axis] - face))
+        (split,) = np.nonzero((distance <= slack[axis]) & (face >= 0) & (face <= size))
+        share[split] /= 2
+        copies = len(rows) + np.arange(len(split))
+        rows, first, last, share = (
+            np.concatenate([x, x[split]]) for x in (rows, first, last, share)
+        )
+        for rays, side in ((split, -0.5), (copies, 0.5)):
+            first[rays, axis] = last[rays, axis] = np.clip(face[split] + side, 0.5, size - 0.5)
+    return rows, first, last, share
+
+
+def _segments(
+    first: np.ndarray, last: np.ndarray, shape: tuple[int, ...]
+) -> tuple[np.ndarray, ...]:
+    """Cut rays (in cell units) at every face. Returns each piece's ray, cell and fraction."""
+    direction = last - first
+    cuts = [np.zeros((len(first), 1)), np.ones((len(first), 1))]
+    for axis, size in enumerate(shape):
+        rate = np.where(direction[:, [axis]] == 0, np.inf, direction[:, [axis]])
+        cuts.append((np.arange(size + 1) - first[:, [axis]]) / rate)
+    times = np.sort(np.clip(np.concatenate(cuts, axis=1), 0, 1), axis=1)
+    fractions = np.diff(times, axis=1)
+    # Through a corner two cuts coincide up to rounding, and leave a sliver in a third cell.
+    ray, piece = np.nonzero(fractions > 1e-14)
+    fraction = fractions[ray, piece]
+    middle = first[ray] + (times[ray, piece] + fraction / 2)[:, None] * direction[ray]
+    inside = ((middle >= 0) & (middle < shape)).all(axis=1)
+    cell = np.ravel_multi_index(tuple(middle[inside].astype(np.int64).T), shape)
+    return ray[inside], cell, fraction[inside]

@@ -1,0 +1,1 @@
+"""The model, its objective and its posterior."""

@@ -1,0 +1,161 @@
+"""The marginal likelihood as a GPyTorch objective."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.mlls import MarginalLogLikelihood
+from torch import Tensor
+
+from .._noise.foreign import Likelihood
+from .._operators.base import Operator
+from .._preconditioners.base import Preconditioner
+from .._preconditioners.choice import Request
+from .._solvers.choice import Strategy
+from .._solvers.lanczos import LanczosOptions
+from .._solvers.system import System
+from .._support.errors import ConvergenceWarning
+from .._support.inputs import instance, integer, option, positive_number, real_matrix, real_vector
+from .._support.random import draw_count
+from .estimate import Diagnostics, Estimate
+from .model import InverseModel
+from .objective import DISTRIBUTIONS, Evaluation, Options, keep_trends, penalty_of
+
+
+class SAAMarginalLogLikelihood(MarginalLogLikelihood):
+    """log p(data | θ) + log π(θ), over m: called like GPyTorch's `ExactMarginalLogLikelihood`.
+
+    The probes and the basis are fixed, so the same θ always gives the same value.
+
+    Args:
+        likelihood: `model.likelihood`.
+        model: An `InverseModel`.
+        method: "slq", "exact", or "auto" for the cheaper.
+        num_probes: Random vectors in the estimate of the log-determinant.
+        preconditioner: "auto", None, or a `Preconditioner` such as a `SplineBasis`.
+        seed: For the probes.
+        probes: "rademacher", "gaussian", or your own (m, N) matrix W with E[W Wᵀ] = N I.
+        control_variate: If false, the gradient is the plain trace estimate, which is noisier.
+        tolerance: In nats. Lanczos stops when the estimated bias of F is below it.
+        max_steps: The most Lanczos steps for a probe.
+        reorthogonalize: True, False, or "auto" for only when orthogonality is being lost.
+        restricted: If true, the restricted likelihood (REML) of a learned constant or a drift.
+    """
+
+    model: InverseModel
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        model: InverseModel,
+        *,
+        method: str = "auto",
+        num_probes: int = 24,
+        preconditioner: Request = "auto",
+        seed: int = 0,
+        probes: Any = "rademacher",
+        control_variate: bool = LanczosOptions.control_variate,
+        tolerance: float = LanczosOptions.tolerance,
+        max_steps: int = LanczosOptions.max_steps,
+        reorthogonalize: bool | str = LanczosOptions.reorthogonalize,
+        restricted: bool = False,
+    ) -> None:
+        instance(model, "model (the second argument)", InverseModel, "an InverseModel")
+        if likelihood is not model.likelihood:
+            raise ValueError("likelihood must be model.likelihood. Give yours to InverseModel.")
+        if restricted and not model.prior.trends():
+            raise ValueError('restricted=True needs a learned mean: "constant" or a DriftMean.')
+        super().__init__(likelihood, model)
+        lanczos = LanczosOptions(
+            positive_number(tolerance, "tolerance", allow_zero=True),
+            integer(max_steps, "max_steps"),
+            option(reorthogonalize, "reorthogonalize", ("auto", True, False)),
+            option(control_variate, "control_variate", (True, False)),
+        )
+        strategy, rows = Strategy(method, preconditioner, lanczos), len(model.train_targets)
+        count, probes = (
+            draw_count(num_probes, rows, "num_probes", minimum=2),
+            _checked(probes, rows),
+        )
+        self.options = Options(
+            strategy, count, probes, integer(seed, "seed", minimum=0), restricted
+        )
+
+    @property
+    @torch.no_grad()
+    def basis(self) -> Preconditioner | None:
+        """The preconditioner that `method="slq"` uses."""
+        return self.options.strategy.resolve(self.model.system(), self.options.num_probes)
+
+    def refresh(self, *, seed: int | None = None) -> None:
+        """Choose the automatic basis again, for the current θ. With `seed`, draw new probes too."""
+        if seed is not None:
+            if not isinstance(self.options.probes, str):
+                raise ValueError("Probes that you supplied cannot be redrawn. Leave out the seed.")
+            self.options = replace(self.options, seed=integer(seed, "seed", minimum=0))
+        self.model.system().workspace.forget_choice()
+
+    def forward(self, function_dist: MultivariateNormal, target: Any) -> Tensor:
+        """The scalar −(F + (m/2) log 2π) / m, for `function_dist` = `model()`."""
+        instance(function_dist, "The first argument", MultivariateNormal, "the result of model()")
+        signal, mean = function_dist.lazy_covariance_matrix, function_dist.mean
+        if not isinstance(signal, Operator):
+            raise ValueError("The first argument must be model(), without the likelihood's noise.")
+        if target is not self.model.train_targets:
+            target = real_vector(target, "target").to(mean)
+        if target.shape != mean.shape:
+            raise ValueError(f"target must have {len(mean)} entries, as model.train_targets has.")
+        system = replace(self.model.system(), data=target, given_signal=signal)
+        estimate = self._evaluate(system, target - mean).estimate
+        return -(estimate.objective + self._log_normalizer()) / len(target)
+
+    def estimate(self) -> Estimate:
+        """F at the model's current θ, with its standard error and its cost."""
+        return self._evaluate(self.model.system()).estimate
+
+    def diagnostics(self) -> Diagnostics:
+        """The log evidence, the effective degrees of freedom and χ², for one evaluation's cost."""
+        with torch.no_grad():
+            system = self.model.system()
+            signal, penalty = system.signal, float(penalty_of(self.model))
+        with torch.enable_grad():
+            # Scaling R by t: ∂ logdet Ψ = tr(Ψ⁻¹ R), and −∂(rᵀ Ψ⁻¹ r) is the misfit in R⁻¹.
+            scale = system.data.new_ones(()).requires_grad_()
+            found = self._evaluate(replace(system, given_signal=signal, noise_factor=scale))
+            (left_over,) = torch.autograd.grad(found.logdets.mean(), scale, retain_graph=True)
+            (chi2,) = torch.autograd.grad(-found.misfit, scale)
+        return Diagnostics(
+            log_evidence=penalty - found.estimate.objective.item() - self._log_normalizer(),
+            log_evidence_std_error=found.estimate.std_error,
+            degrees_of_freedom=len(system.data) - left_over.item(),
+            reduced_chi2=(chi2 / left_over).item(),
+        )
+
+    def _evaluate(self, system: System, residual: Tensor | None = None) -> Evaluation:
+        solver, penalty = self.options.solver(system), penalty_of(self.model)
+        found = Evaluation(
+            system, solver, penalty, restricted=self.options.restricted, residual=residual
+        )
+        keep_trends(found.fitted)
+        if found.failure:
+            warnings.warn(found.failure, ConvergenceWarning, stacklevel=3)
+        return found
+
+    def _log_normalizer(self) -> float:
+        trends = self.model.prior.trends() if self.options.restricted else []
+        spent = sum(trend.design.shape[1] for trend in trends)
+        return (len(self.model.train_targets) - spent) * math.log(2 * math.pi) / 2
+
+
+def _checked(probes: Any, rows: int) -> str | Tensor:
+    if isinstance(probes, str):
+        return option(probes, "probes", tuple(DISTRIBUTIONS))
+    matrix = real_matrix(probes, "probes")
+    if len(matrix) != rows or matrix.shape[1] < 2:
+        raise ValueError(
+            f"probes must have shape ({rows}, 2 or more), but has shape {tuple(matrix.shape)}."
+        )
+    return matrix

@@ -1,0 +1,143 @@
+"""F from a system and a solver."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from gpytorch import Module
+from torch import Tensor
+
+from .._linalg.drift import Drift
+from .._priors.means import Trend
+from .._solvers.base import Solver
+from .._solvers.choice import Strategy, direct_solver
+from .._solvers.function import logdet_and_inverse_form
+from .._solvers.system import System
+from .._support.precision import precision_failure, rounding_error
+from .._support.random import gaussian, generator, rademacher
+from .estimate import Estimate
+
+DISTRIBUTIONS = {"rademacher": rademacher, "gaussian": gaussian}
+# For weighing the exact method against Lanczos: generous, since the exact one has no error.
+_STEPS_PER_PROBE = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """See `SAAMarginalLogLikelihood`. `probes` is a key of `DISTRIBUTIONS`, or a matrix."""
+
+    strategy: Strategy
+    num_probes: int
+    probes: str | Tensor
+    seed: int
+    restricted: bool
+
+    def is_exact(self, system: System) -> bool:
+        return self.strategy.is_exact(system, self.num_probes * _STEPS_PER_PROBE)
+
+    def solver(self, system: System) -> Solver:
+        if self.is_exact(system):
+            return direct_solver(system)
+        return self.strategy.iterative_solver(system, self._probes_like(system.data))
+
+    def _probes_like(self, data: Tensor) -> Tensor:
+        if not isinstance(self.probes, str):
+            return self.probes.to(data)
+        return DISTRIBUTIONS[self.probes](generator(self.seed), len(data), self.num_probes, data)
+
+
+@dataclass(frozen=True)
+class FittedTrend:
+    """A trend with its β (p,) from generalised least squares, and their standard errors."""
+
+    trend: Trend
+    coefficients: Tensor
+    std_errors: Tensor
+
+
+class Evaluation:
+    """F at one θ.
+
+    Args:
+        penalty: −log π(θ).
+        restricted: If true, the restricted likelihood.
+        profile: If true, every trend is fitted in closed form; else only those with no parameters.
+        residual: data − A μ, if it is at hand.
+
+    Attributes:
+        per_probe: (N,) F from each probe alone; N = 1 if it is exact. Differentiable.
+        bias: The part of the standard error that more probes would not reduce.
+        failure: Why the result falls short, with the remedy; empty if it does not.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        solver: Solver,
+        penalty: Tensor | float,
+        *,
+        restricted: bool = False,
+        profile: bool = False,
+        residual: Tensor | None = None,
+    ) -> None:
+        trends = system.prior.trends()
+        self.fitted: list[FittedTrend] = []
+        if any(profile or restricted or not trend.parameters for trend in trends):
+            self._fit_trends(system, solver, trends, restricted)
+        else:
+            residual = system.residual(system.prior.mean) if residual is None else residual
+            self.logdets, form = logdet_and_inverse_form(solver, residual[:, None])
+            self.misfit = form[0, 0]
+        self.per_probe = (self.logdets + self.misfit) / 2 + penalty
+        if not self.per_probe.isfinite().all():
+            raise ValueError(
+                "The objective is not finite. Check that the mean and the hyperparameters are, "
+                "and that each lies where its prior has density."
+            )
+        self.report, dtype, rows = solver.report, self.per_probe.dtype, len(system.data)
+        rounding = rounding_error(dtype, self.report.signal_to_noise, rows)
+        rounding += 4 * torch.finfo(dtype).eps * (self.logdets[0].abs() + self.misfit).item()
+        self.bias = self.report.truncation / 2 + rounding
+        coarse = precision_failure(dtype, self.report.signal_to_noise, rows)
+        self.failure = self.report.failure or coarse
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        samples = self.per_probe.detach()
+        sampled = len(samples) > 1
+        scatter = samples.std().item() / math.sqrt(len(samples)) if sampled else 0.0
+        return Estimate(
+            objective=self.per_probe.mean(),
+            std_error=math.hypot(scatter, self.bias),
+            iterations=self.report.iterations,
+            products=self.report.products,
+            converged=not self.failure,
+            method="slq" if sampled else "exact",
+        )
+
+    def _fit_trends(
+        self, system: System, solver: Solver, trends: list[Trend], restricted: bool
+    ) -> None:
+        design = torch.cat([trend.design for trend in trends], dim=1)
+        drift = Drift(system.forward @ design, system.residual(system.prior.fixed_mean()))
+        self.logdets, form = logdet_and_inverse_form(solver, drift.rhs)
+        self.misfit = drift.misfit(form)
+        if restricted:
+            self.logdets = self.logdets + drift.information_logdet(form)
+        with torch.no_grad():
+            widths = [trend.design.shape[1] for trend in trends]
+            values, errors = drift.coefficients(form), drift.error_roots(form)[1].norm(dim=1)
+        self.fitted = list(map(FittedTrend, trends, values.split(widths), errors.split(widths)))
+
+
+def keep_trends(fitted: list[FittedTrend]) -> None:
+    """Leave each fitted β in its prior."""
+    for each in fitted:
+        each.trend.assign(each.coefficients)
+
+
+def penalty_of(model: Module) -> Tensor | float:
+    """−log π(θ), from every hyperprior that is registered in `model`."""
+    priors = model.named_priors()
+    return -sum(prior.log_prob(closure(owner)).sum() for _, owner, prior, closure, _ in priors)

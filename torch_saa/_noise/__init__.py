@@ -1,0 +1,1 @@
+"""The `Noise` contract, and one file for each kind."""

@@ -1,0 +1,87 @@
+"""The contract of a noise."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from .._operators.foreign import adopt
+from .._operators.sampling import Sampler, sampler
+
+
+class Noise(_GaussianLikelihoodBase, ABC):
+    """The noise N(0, R): a GPyTorch likelihood, whose parameters `fit` learns.
+
+    A kind must give `covariance` and `hyperparameters`. Tensors have the module's dtype and device,
+    and are differentiable in its parameters. `observed` is a boolean vector on that device, true
+    for the m rows of A that have a datum. It is never kept, so models can share one noise.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(noise_covar=None)
+
+    @abstractmethod
+    def covariance(self, observed: Tensor) -> LinearOperator | Tensor:
+        """R (m, m), positive definite, in squared units of the data. Its form decides speed."""
+
+    @abstractmethod
+    def hyperparameters(self) -> dict[str, Tensor]:
+        """What a fit reports, by name. The key "noise" is required, for the variance."""
+
+    def check(self, observed: Tensor) -> None:
+        """Raise `ValueError` if this noise does not suit such data."""
+
+    def start(self, errors: Tensor, observed: Tensor, *, everything: bool = False) -> None:
+        """Set the parameters that have no value yet, or with `everything` all that are free.
+
+        `errors` (m,) are about as large as the noise may be.
+        """
+
+    def sampler(self, observed: Tensor) -> Sampler:
+        """A function from a NumPy generator and a count k to (m, k) draws from N(0, R)."""
+        return sampler(adopt(self.covariance(observed), int(observed.sum())))
+
+    @property
+    def noise(self) -> Tensor:
+        """The variance: a scalar, or one for each group. Differentiable and settable."""
+        return self.hyperparameters()["noise"]
+
+    @noise.setter
+    def noise(self, value: Any) -> None:
+        self._set_variance(value)
+
+    def _set_variance(self, value: Any) -> None:
+        raise ValueError(f"{type(self).__name__} has no variance to set. Set its own parameters.")
+
+    # The rest adapts the members above to what GPyTorch calls.
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> Any:
+        system = getattr(function_dist, "system", None)
+        observed = None if system is None else system.observed
+        return super().marginal(function_dist, *params, observed=observed, **kwargs)
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
+        observed, count = kwargs.get("observed"), base_shape[-1]
+        if observed is None:
+            observed = torch.ones(count, dtype=torch.bool, device=self.noise.device)
+        return adopt(self.covariance(observed), count)
+
+
+def check_rows(values: Tensor, name: str, observed: Tensor) -> None:
+    """Refuse per-datum `values` of the wrong length, or that are NaN where there is a datum."""
+    if len(values) not in (len(observed), int(observed.sum())):
+        raise ValueError(
+            f"The likelihood's {name} must have one entry for each of the {len(observed)} "
+            f"data, but has shape {tuple(values.shape)}."
+        )
+    if not observed_rows(values, observed.to(values.device)).isfinite().all():
+        raise ValueError(f"The likelihood's {name} must be finite wherever there is a datum.")
+
+
+def observed_rows(values: Tensor, observed: Tensor) -> Tensor:
+    """(m, ...) from `values`, which are given for every row of A or for the observed ones alone."""
+    return values[observed] if len(values) == len(observed) else values

@@ -1,0 +1,65 @@
+"""GPyTorch's own Gaussian likelihoods, behind the `Noise` contract."""
+
+from typing import Any, TypeAlias
+
+import torch
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, _GaussianLikelihoodBase
+from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator
+from torch import Tensor
+
+from .._operators.matrices import Diagonal
+from .._support.constraints import set_positive
+from .base import Noise, check_rows, observed_rows
+
+Likelihood: TypeAlias = _GaussianLikelihoodBase
+
+
+def as_noise(likelihood: Likelihood) -> Noise:
+    """`likelihood` itself, or a view of it."""
+    return likelihood if isinstance(likelihood, Noise) else _ForeignNoise(likelihood)
+
+
+def cut_to_rows(likelihood: Likelihood, observed: Tensor) -> Likelihood:
+    """`likelihood`, ready for GPyTorch to use on the `observed` rows."""
+    if isinstance(likelihood, FixedNoiseGaussianLikelihood):
+        known = likelihood.noise_covar.noise
+        likelihood.noise_covar.noise = observed_rows(known, observed.to(known.device))
+    return likelihood
+
+
+class _ForeignNoise(Noise):
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__()
+        self._likelihood, self._known = (
+            likelihood,
+            isinstance(likelihood, FixedNoiseGaussianLikelihood),
+        )
+        self._learned = likelihood.second_noise_covar if self._known else likelihood.noise_covar
+
+    def covariance(self, observed: Tensor) -> Diagonal:
+        count = int(observed.sum())
+        matrix = self._likelihood._shaped_noise_covar(torch.Size([count]))  # noqa: SLF001
+        diagonal = matrix.diagonal()
+        if not isinstance(matrix, DiagLinearOperator) or diagonal.shape != (count,):
+            raise ValueError(
+                f"The likelihood must give independent noise for exactly {count} data."
+            )
+        equal = isinstance(matrix, ConstantDiagLinearOperator)
+        return Diagonal(diagonal[:1] if equal else diagonal, order=count)
+
+    def hyperparameters(self) -> dict[str, Tensor]:
+        if self._learned is None:
+            return {"noise": self._likelihood.noise.mean()}
+        return {"noise": self._learned.noise.squeeze(0)}
+
+    def check(self, observed: Tensor) -> None:
+        if self._known:
+            check_rows(self._likelihood.noise_covar.noise, "noise", observed)
+
+    def _set_variance(self, value: Any) -> None:
+        if self._learned is None:
+            raise ValueError(
+                "This likelihood has no noise level to set, since its variances are known. "
+                "To scale them, use GaussianNoise(variance, weights=known_variances)."
+            )
+        set_positive(self._learned, "raw_noise", value, "The noise variance")

@@ -1,0 +1,49 @@
+"""The contract of a preconditioner."""
+
+from abc import ABC, abstractmethod
+
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from .._operators.base import Gradients
+from .._operators.foreign import adopt
+from .._solvers.system import System
+
+
+class Factor:
+    """An invertible G (m, m) with GᵀG ≈ Ψ⁻¹, and `logdet` = −2 log |det G|, which must be exact.
+
+    Any such G gives the right answer. A better one gives it in fewer steps, with less scatter.
+    """
+
+    # tr(R⁻¹ A Q Aᵀ), as far as this factor knows it.
+    signal_to_noise = 0.0
+
+    def __init__(self, matrix: LinearOperator | Tensor, logdet: Tensor) -> None:
+        self._matrix, self.logdet = adopt(matrix, matrix.shape[0]), logdet
+
+    def times(self, columns: Tensor) -> Tensor:
+        """G · columns (m, k), in their dtype."""
+        return self._matrix.times(columns.to(self._matrix.dtype)).to(columns.dtype)
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        """Gᵀ · columns (m, k), in their dtype."""
+        return self._matrix.t_times(columns.to(self._matrix.dtype)).to(columns.dtype)
+
+    def control_inputs(self, system: System) -> tuple[Tensor, ...]:
+        """The tensors, differentiable in θ, on which a control variate acts. Default: none."""
+        return ()
+
+    def control(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        """By those, the gradient of Σₖ weightsₖ (tr(GᵀG S) − vectorsₖᵀ S vectorsₖ), for S ≈ Ψ."""
+        return ()
+
+
+class Preconditioner(ABC):
+    """A recipe for a `Factor`. It holds no state, so the same θ always gives the same F."""
+
+    @abstractmethod
+    def factor(self, system: System) -> Factor:
+        """G for `system`, which is `model.system()`. It is called without autograd."""
+
+    Factor = Factor

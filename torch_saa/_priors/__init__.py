@@ -1,0 +1,1 @@
+"""The `Prior` contract, and one file for each kind."""

@@ -1,0 +1,88 @@
+"""The contract of a prior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from gpytorch import Module
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from .._domains.base import Domain
+from .._operators.foreign import adopt
+from .._operators.sampling import Sampler, sampler
+from .._operators.scattered import Kernel
+from .._support.random import draw_count, generator
+from .means import Trend
+
+# A covariance (n, n) ↦ the factor by which it must grow to explain the data's scatter.
+Gain = Callable[[LinearOperator], float]
+
+
+@dataclass(frozen=True)
+class Field:
+    """Unknowns with a geometry, which a basis can interpolate.
+
+    Attributes:
+        domains: The Kronecker factors, slowest first.
+        kernel: Covariances between float64 locations (a, axes) and (b, axes) of all of them.
+    """
+
+    domains: tuple[Domain, ...]
+    kernel: Kernel
+
+
+class Prior(Module, ABC):
+    """The Gaussian N(μ, Q) on n unknowns: a GPyTorch module, whose parameters `fit` learns.
+
+    A kind must give `size`, `covariance`, `fixed_mean` and `hyperparameters`. Tensors have the
+    module's dtype and device, and are differentiable in its parameters.
+    """
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """n."""
+
+    @abstractmethod
+    def covariance(self) -> LinearOperator | Tensor:
+        """Q (n, n), positive semidefinite, in squared units of the unknowns."""
+
+    @abstractmethod
+    def fixed_mean(self) -> Tensor:
+        """(n,) the part of μ that is in none of `trends`."""
+
+    @abstractmethod
+    def hyperparameters(self) -> dict[str, Tensor]:
+        """What a fit reports, by name: scalars or vectors, in the user's units."""
+
+    def trends(self) -> list[Trend]:
+        """The parts of μ whose coefficients are free, and are fitted in closed form."""
+        return []
+
+    def fields(self) -> list[Field]:
+        """The geometry behind Q. Without any, there is no low-rank preconditioner."""
+        return []
+
+    def start(self, gain: Gain, *, everything: bool = False) -> None:
+        """Set the parameters that have no value yet, or with `everything` all that are free."""
+
+    def notes(self, prefix: str = "") -> Iterator[str]:
+        """What to know before trusting the present values, whose names begin with `prefix`."""
+        return iter(())
+
+    def sampler(self) -> Sampler:
+        """A function from a NumPy generator and a count k to (n, k) draws from N(0, Q)."""
+        return sampler(adopt(self.covariance(), self.size))
+
+    @property
+    def mean(self) -> Tensor:
+        """μ (n,)."""
+        return sum((trend.values() for trend in self.trends()), self.fixed_mean())
+
+    @torch.no_grad()
+    def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
+        """(count, n) draws from the prior. The same `seed` gives the same draws."""
+        count, rng = draw_count(count, self.size, "count"), generator(seed)
+        return self.mean + self.sampler()(rng, count).T

@@ -1,0 +1,153 @@
+"""Prior means. Those that are linear in their coefficients can be fitted in closed form."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any
+
+import torch
+from gpytorch.means import Mean
+from torch import Tensor
+
+from .._support.constraints import is_unstarted, mark_unstarted
+from .._support.inputs import option, real_matrix, real_vector
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A part X β of a prior's mean, whose β generalised least squares can find.
+
+    Attributes:
+        design: X (n, p).
+        coefficients: β: a scalar, or (p,). Differentiable.
+        parameters: Those behind β. With none, every evaluation fits β in closed form.
+        assign: Sets β from (p,) values.
+        start: The same, but only if β has no value yet. It also takes the field's amplitude.
+        key: The name of β among the hyperparameters.
+    """
+
+    design: Tensor
+    coefficients: Tensor
+    parameters: tuple[Tensor, ...]
+    assign: Callable[[Tensor], None]
+    start: Callable[[Tensor, float], None]
+    key: str = "mean"
+
+    def values(self) -> Tensor:
+        """X β (n,)."""
+        return self.design @ self.coefficients.reshape(-1)
+
+
+@singledispatch
+def trend_of(mean: Mean, points: Tensor) -> Trend | None:
+    """`mean` at `points` (n, dim) as a trend, or None if it has no free linear coefficients."""
+    return None
+
+
+class LearnedConstant(Mean):
+    """One learned level, offset + scale × raw, so that its steps do not depend on units."""
+
+    offset: Tensor
+    scale: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        zero = torch.zeros((), dtype=torch.float64, device="cpu")
+        self.raw_constant = torch.nn.Parameter(zero.clone())
+        self.register_buffer("offset", zero)
+        self.register_buffer("scale", zero + 1)
+        mark_unstarted(self.raw_constant)
+
+    @property
+    def coefficients(self) -> Tensor:
+        return self.offset + self.scale * self.raw_constant
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.coefficients.expand(len(x))
+
+    def assign(self, coefficients: Tensor) -> None:
+        if is_unstarted(self.raw_constant):
+            self.raw_constant.detach().zero_()
+        self.offset = (coefficients[0] - self.scale * self.raw_constant).detach()
+
+    def start(self, coefficients: Tensor, amplitude: float) -> None:
+        if is_unstarted(self.raw_constant):
+            self.scale.fill_(amplitude)
+            self.assign(coefficients)
+
+
+@trend_of.register
+def _of_constant(mean: LearnedConstant, points: Tensor) -> Trend | None:
+    if not mean.raw_constant.requires_grad:
+        return None
+    ones = points.new_ones(len(points), 1)
+    return Trend(ones, mean.coefficients, (mean.raw_constant,), mean.assign, mean.start)
+
+
+class DriftMean(Mean):
+    """The mean X β, for an (n, p) matrix `X` of covariates. Include a column of ones for a level.
+
+    β is no parameter of the optimiser. Each evaluation of the objective, and each posterior, finds
+    it by generalised least squares at the current θ; the objective leaves it in `coefficients`.
+    """
+
+    covariates: Tensor
+    beta: Tensor
+
+    def __init__(self, X: Any) -> None:
+        super().__init__()
+        covariates = real_matrix(X, "X")
+        self.register_buffer("covariates", covariates, persistent=False)
+        self.register_buffer("beta", covariates.new_zeros(covariates.shape[1]))
+
+    @property
+    def coefficients(self) -> Tensor:
+        """β (p,), in units of the unknowns over those of each covariate."""
+        return self.beta
+
+    def forward(self, x: Tensor) -> Tensor:
+        if len(x) != len(self.covariates):
+            raise ValueError(
+                f"X must have one row for each of the {len(x)} unknowns, "
+                f"but has shape {tuple(self.covariates.shape)}."
+            )
+        return self.covariates @ self.beta
+
+
+@trend_of.register
+def _of_drift(mean: DriftMean, points: Tensor) -> Trend:
+    def assign(coefficients: Tensor) -> None:
+        mean.beta = coefficients.detach().clone()
+
+    def start(coefficients: Tensor, amplitude: float) -> None:
+        assign(mean.beta if mean.beta.any() else coefficients)
+
+    return Trend(mean.covariates, mean.beta, (), assign, start)
+
+
+class FixedMean(Mean):
+    """A known mean: one number, or one for each unknown."""
+
+    values: Tensor
+
+    def __init__(self, values: Any) -> None:
+        super().__init__()
+        self.register_buffer("values", real_vector(values, "mean").squeeze(0))
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.values.ndim and len(self.values) != len(x):
+            raise ValueError(
+                f"mean must be one number or one for each of the {len(x)} unknowns, "
+                f"but has {len(self.values)} entries."
+            )
+        return self.values.expand(len(x))
+
+
+def as_mean(mean: Any) -> Mean:
+    """The module for any form of mean that `MaternPrior` takes."""
+    if isinstance(mean, Mean):
+        return mean
+    if isinstance(mean, str):
+        is_zero = option(mean, "mean", ("zero", "constant")) == "zero"
+        return FixedMean(0.0) if is_zero else LearnedConstant()
+    return FixedMean(mean)

@@ -1,0 +1,65 @@
+"""The exact method for a separable Ψ."""
+
+import torch
+from torch import Tensor
+
+from .._operators.base import Gradients
+from .._operators.composite import Kronecker
+from .._operators.matrices import Dense
+from .._operators.psi import Psi
+from .._operators.structure import cross_factors, separable_factors
+from .._support.errors import IndefiniteError
+from .base import DirectSolver, Report, dense_requirements
+from .system import System
+
+# Dense matrices of a factor's order that are alive at once, and multiples of its cube in `eigh`.
+_COPIES, _CUBES = 8, 20
+
+
+class KroneckerSolver(DirectSolver):
+    """Ψ = K_t ⊗ K_s + σ² I, diagonalised by the eigenvectors of the two factors.
+
+    The gradient is written out, since autograd through `eigh` divides by gaps between eigenvalues.
+    """
+
+    def __init__(self, system: System) -> None:
+        time, space = (factor.to_dense() for factor in system.signal.parts)
+        noise = system.noise.scale
+        self._system, self.inputs = system, (time, space, noise)
+        self._psi = Psi(Kronecker(Dense(time), Dense(space)), system.noise)
+        if not (time.isfinite().all() and space.isfinite().all()):
+            raise IndefiniteError
+        values, self._vectors = zip(
+            *(torch.linalg.eigh(x.detach()) for x in (time, space)), strict=True
+        )
+        self._values = [x.clamp_min(0) for x in values]
+        self._rotation = Kronecker(*map(Dense, self._vectors))
+        signal = torch.outer(*self._values)
+        self._inverse = 1 / (signal + noise.detach())
+        self.report = Report(signal_to_noise=(signal.sum() / noise).item(), products=len(space))
+
+    @staticmethod
+    def requirements(system: System) -> tuple[float, float] | None:
+        factors = separable_factors(system.psi)
+        return dense_requirements(list(factors), _COPIES, _CUBES) if factors else None
+
+    def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:
+        return self._rotation.times(self._inverse.view(-1, 1) * self._rotation.t_times(rhs))
+
+    def logdet_and_solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        return -self._inverse.log().sum()[None], self.solve(rhs)
+
+    def derivative(self, logdet_weights: Tensor, vectors: Tensor, weights: Tensor) -> Gradients:
+        sums = (self._inverse @ self._values[1], self._values[0] @ self._inverse)
+        of_logdet = [(basis * x) @ basis.T for basis, x in zip(self._vectors, sums, strict=True)]
+        of_forms = self._psi.quadratic_derivative(vectors, weights)
+        pairs = zip(of_forms, [*of_logdet, self._inverse.sum()], strict=True)
+        return tuple(None if form is None else form + logdet_weights * x for form, x in pairs)
+
+    def explained_variance(self) -> Tensor:
+        time, space = cross_factors(self._system.forward, self._system.covariance)
+        weights = time.times(self._vectors[0]).square() @ self._inverse
+        total = space.zeros(len(weights), space.shape[0])
+        for block in space.column_blocks(weights.shape[1]):
+            total += weights[:, block] @ space.times(self._vectors[1][:, block]).square().T
+        return total.flatten()

@@ -1,0 +1,122 @@
+"""All that solvers, preconditioners and posteriors receive."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._noise.base import Noise
+from .._operators.base import Operator
+from .._operators.foreign import adopt
+from .._operators.psi import Psi
+from .._operators.structure import project, scaled, stored
+from .._priors.base import Prior
+from .._support.team import Team
+
+# Results such as AU that are kept at once: a fit moves between two or three bases.
+_KEPT = 3
+
+T = TypeVar("T")
+
+
+class Workspace(torch.nn.Module):
+    """What outlasts one θ: A, the memory in bytes, the ranks, and what is computed from A once.
+
+    The automatic preconditioner is part of the `state_dict`, because F̂ depends on it.
+    """
+
+    basis_choice: Tensor
+
+    def __init__(self, operator: Operator, axes: int, team: Team, memory_limit: float) -> None:
+        super().__init__()
+        self.operator, self.team, self.memory_limit = operator, team, memory_limit
+        # The entries as they were given, so that a detour through float32 loses nothing.
+        self._source = operator
+        self._kept: dict[Hashable, Any] = {}
+        self.register_buffer("basis_choice", torch.zeros(1 + axes, dtype=torch.long, device="cpu"))
+
+    def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """`compute()`, which must depend on A and `key` alone, or its result from before."""
+        self._kept[key] = self._kept.pop(key) if key in self._kept else compute()
+        if len(self._kept) > _KEPT:
+            del self._kept[next(iter(self._kept))]
+        return self._kept[key]
+
+    def forget_choice(self) -> None:
+        """Choose again at the next use, and recompute AU if A may have changed."""
+        self.basis_choice = torch.zeros_like(self.basis_choice)
+        if self.operator.with_gradients().requires_grad:
+            self._kept.clear()
+
+    def _apply(self, fn: Callable[[Tensor], Any], recurse: bool = True) -> "Workspace":
+        target = fn(self.operator.zeros(0))
+        if target.dtype not in (torch.float32, torch.float64):
+            raise ValueError(
+                f"{target.dtype} is not supported. Use model.float() or model.double()."
+            )
+        if (target.dtype, target.device) != (self.operator.dtype, self.operator.device):
+            self._source = self._source.to(target.device)
+            self.operator = self._source.to(target.dtype)
+            self._kept.clear()
+        return super()._apply(fn, recurse)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """data = A s + noise at one θ. Each operator is built on first use, so use it before θ moves.
+
+    Attributes:
+        forward: A (m, n), without the rows that have no datum.
+        data: (m,).
+        observed: True for those rows of the user's A that have a datum.
+        given_signal: An A Q Aᵀ to use in place of the prior's.
+        noise_factor: A scalar to multiply R by.
+    """
+
+    forward: Operator
+    data: Tensor
+    prior: Prior
+    noise_model: Noise
+    observed: Tensor
+    workspace: Workspace
+    given_signal: Operator | None = None
+    noise_factor: Tensor | None = None
+
+    @cached_property
+    def covariance(self) -> Operator:
+        """Q (n, n)."""
+        return stored(adopt(self.prior.covariance(), self.prior.size), self.workspace.memory_limit)
+
+    @cached_property
+    def noise(self) -> Operator:
+        """R (m, m)."""
+        noise = adopt(self.noise_model.covariance(self.observed), len(self.data))
+        if not (((variances := noise.diagonal()) > 0) & variances.isfinite()).all():
+            raise ValueError(
+                "The noise variance must be positive and finite. If an optimiser took it there, "
+                "lower the learning rate."
+            )
+        return noise if self.noise_factor is None else scaled(noise, self.noise_factor)
+
+    @cached_property
+    def signal(self) -> Operator:
+        """A Q Aᵀ (m, m)."""
+        if self.given_signal is not None:
+            return self.given_signal
+        return project(self.forward, self.covariance, self.workspace.team)
+
+    @cached_property
+    def psi(self) -> Psi:
+        """Ψ = A Q Aᵀ + R (m, m)."""
+        return Psi(self.signal, self.noise)
+
+    def residual(self, mean: Tensor) -> Tensor:
+        """data − A `mean` (m,), with no product for a mean that is zero and stays so."""
+        return self.data - self.forward @ mean if mean.requires_grad or mean.any() else self.data
+
+    def hyperparameters(self) -> dict[str, Tensor]:
+        """θ by name."""
+        return self.noise_model.hyperparameters() | self.prior.hyperparameters()

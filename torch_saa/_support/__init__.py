@@ -1,0 +1,1 @@
+"""Checks of input, errors, randomness, memory and ranks, which every layer uses."""

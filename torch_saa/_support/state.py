@@ -1,0 +1,19 @@
+"""Undoing changes to a module."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+
+@contextmanager
+def restored(module: torch.nn.Module, *, on_success: bool = True) -> Iterator[None]:
+    """Put the `state_dict` back after an error and, if `on_success`, in any case."""
+    before = {name: tensor.clone() for name, tensor in module.state_dict().items()}
+    restore = True
+    try:
+        yield
+        restore = on_success
+    finally:
+        if restore:
+            torch.nn.Module.load_state_dict(module, before)
