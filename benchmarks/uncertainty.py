@@ -51,35 +51,46 @@ def cost(args):
     table(header + errors, (isolated(cost_row, name, args.shared) for name in names))
 
 
-def covered(nu, method, seed):
+def covered(name, nu, method, seed):
     """For one draw: the share of cells, and whether each hyperparameter, is inside its interval."""
-    problem = saa.problems.static_seismic(32, 16, 20)
+    rays = name == "rays"
+    problem = saa.problems.static_seismic(32, 16, 20) if rays else saa.problems.deblurring(64, 1.5)
     true = {"noise": 4e-4, "variance": 1.0, "lengthscale": 0.2}
     source = saa.MaternPrior(problem.grid, nu, variance=1, lengthscale=0.2, mean=3.0)
     field = source.sample(seed=seed)[0]
-    noise = np.random.default_rng([seed, 1]).normal(0, true["noise"] ** 0.5, 320)
+    noise = np.random.default_rng([seed, 1]).normal(0, true["noise"] ** 0.5, len(problem.data))
     data = problem.operator @ field + torch.from_numpy(noise)
     model = saa.InverseModel(problem.operator, data, saa.MaternPrior(problem.grid, nu))
     result = saa.fit(objective_of(model, method=method, seed=seed))
-    posterior = model.posterior(mean_uncertainty=True)
-    found, errors = result.hyperparameters, result.std_errors
-    # Intervals for positive values are symmetric in the logarithm.
-    inside = [abs(np.log(found[x] / true[x])) < Z_95 * errors[x] / found[x] for x in true]
+    posterior = model.posterior(mean_uncertainty=True, num_samples=1000 if rays else 100)
+    inside = [result.interval(x)[0] < true[x] < result.interval(x)[1] for x in true]
     return [((posterior.mean - field).abs() < Z_95 * posterior.stddev).numpy().mean(), *inside]
 
 
 def calibration(args):
-    """Coverage of 95 % intervals, over 200 draws from a known prior (32² cells, 320 rays)"""
+    """Coverage of 95 % intervals over draws from a known prior: 320 rays on 32², a blur on 64²"""
 
-    def row(nu, method):
+    def row(name, nu, method, draws):
         with common.processes(
             os.cpu_count(), initializer=partial(torch.set_num_threads, 1)
         ) as pool:
-            shares = np.mean(list(pool.map(partial(covered, nu, method), range(200))), axis=0)
-        return nu, method, *(f"{x:.1%}" for x in shares)
+            shares = np.mean(
+                list(pool.map(partial(covered, name, nu, method), range(draws))), axis=0
+            )
+        return name, nu, method, draws, *(f"{x:.1%}" for x in shares)
 
-    header = ("ν", "Method", "Field", "Noise variance", "Prior variance", "Length scale")
-    table(header, map(row, (0.5, 1.5), ("exact", "slq")))
+    header = (
+        "Data",
+        "ν",
+        "Method",
+        "Draws",
+        "Field",
+        "Noise variance",
+        "Prior variance",
+        "Length scale",
+    )
+    cases = (("rays", 0.5, "exact", 200), ("rays", 1.5, "slq", 200), ("blur", 0.5, "auto", 100))
+    table(header, (row(*case) for case in cases))
 
 
 def folds_by_ray(ends, count, seed):

@@ -134,6 +134,21 @@ def drift():
     return case
 
 
+def many_data():
+    """Far more data than unknowns, some of which no datum sees."""
+    grid = saa.Grid((4, 5), BOUNDS)
+    A = rays(grid, 70).to_dense() * (dense.uniform(8, 20) > 0.2)
+    weights = 0.5 + dense.uniform(6, 70)
+    case = _static(grid, A.to_sparse(), likelihood=saa.GaussianNoise(weights=weights))
+    case.noise = lambda: case.model.noise * weights
+    return case
+
+
+def image_with_gaps():
+    grid = saa.Grid((6, 9), BOUNDS)
+    return _static(grid, (1.5 * dense.identity(54)[dense.uniform(9, 54) > 0.3]).to_sparse(), nu=0.5)
+
+
 def two_scales():
     kernels, grid = gpytorch.kernels, saa.Grid((6, 9), BOUNDS)
     with torch.device("cpu"):
@@ -212,6 +227,8 @@ ALL = [
     matrix_free,
     unequal_noise,
     drift,
+    many_data,
+    image_with_gaps,
     two_scales,
     same_rays,
     irregular_times,

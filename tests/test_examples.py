@@ -45,6 +45,8 @@ ARGUMENTS = {
     "static_seismic": lambda _: ["--size=24"],
     "dynamic_seismic": lambda _: ["--size=12", "--stations=6", "--frames=6"],
     "deblurring": lambda _: ["--size=16"],
+    "ct": lambda _: ["--size=16", "--angles=12"],
+    "image_gaps": lambda _: ["--size=20"],
     "crosshole_radar": radar_file,
     "australia": australia_file,
 }

@@ -22,6 +22,7 @@ from ._operators.forward import per_frame
 from ._operators.function import FunctionOperator
 from ._preconditioners.base import Preconditioner
 from ._preconditioners.bases import ChebyshevBasis, SplineBasis
+from ._preconditioners.sparse import SparseWhitener
 from ._priors.base import Prior
 from ._priors.gaussian import GaussianPrior
 from ._priors.kronecker import KroneckerPrior
@@ -51,6 +52,7 @@ __all__ = [
     "Preconditioner",
     "Prior",
     "SAAMarginalLogLikelihood",
+    "SparseWhitener",
     "SplineBasis",
     "fit",
     "per_frame",

@@ -1,25 +1,28 @@
-"""The seismic test problems of Chung, Miller, Sabaté Landman and Saibaba.
+"""Test problems: CT, deblurring, and the seismic ones of the paper (arXiv 2412.02773).
 
-The domain is the unit square, with axis 0 running down from the top and axis 1 to the right.
+The seismic domain is the unit square, with axis 0 running down and axis 1 to the right.
 Sources lie on the right edge, and receivers on the left and top edges. Data are frame by frame,
 then source by source, then receiver by receiver.
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 import torch
 from torch import Tensor
 
 from ._domains.grid import Grid
 from ._domains.rays import straight_rays
 from ._operators.forward import per_frame
+from ._operators.function import FunctionOperator
 from ._support.inputs import integer, option, positive_number
 from ._support.random import gaussian, generator
 
-__all__ = ["Problem", "dynamic_seismic", "static_seismic"]
+__all__ = ["Problem", "ct", "deblurring", "dynamic_seismic", "static_seismic"]
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,75 @@ def dynamic_seismic(
     truth = torch.from_numpy(np.ravel(images))
     data, noise = _add_noise(operator @ truth, noise_level, seed)
     return Problem(operator, data, grid, truth, noise, Grid((frames,)))
+
+
+def ct(size: int = 128, angles: int = 90, *, noise_level: float = 0.01, seed: int = 0) -> Problem:
+    """A head of `size` × `size` cells on (−1, 1)², under `size` parallel beams from each angle.
+
+    `noise_level` is the standard deviation of the noise over that of the clean data.
+    """
+    grid = Grid((integer(size, "size"),) * 2, ((-1, 1),) * 2)
+    turns = np.exp(1j * math.pi * (np.arange(integer(angles, "angles")) + 0.3) / angles)[:, None]
+    offsets = 1j * grid.points.numpy()[:size, 1]
+    starts, ends = ((turns * (offsets + reach)).reshape(-1, 1).view(float) for reach in (-2, 2))
+    operator, truth = straight_rays(grid, starts, ends), _head(size)
+    clean = operator @ truth
+    return _with_white_noise(
+        operator, grid, truth, noise_level, clean.std(correction=0).item(), seed
+    )
+
+
+def deblurring(
+    size: int = 128, width: float = 2.0, *, noise_level: float = 0.01, seed: int = 0
+) -> Problem:
+    """The head of `ct` on the unit square, under a matrix-free Gaussian blur with dark edges.
+
+    `width` is the blur's standard deviation in cells, and `noise_level` that of the noise.
+    """
+    reach = math.ceil(4 * positive_number(width, "width"))
+    taps = np.exp(-((np.arange(-reach, reach + 1) / width) ** 2) / 2)
+    matrix = scipy.ndimage.convolve1d(
+        np.eye(integer(size, "size")), taps / taps.sum(), mode="constant"
+    )
+    blur = partial(_blur, torch.from_numpy(matrix))
+    operator = FunctionOperator(blur, blur, (size**2,) * 2, batched=True)
+    return _with_white_noise(operator, Grid((size, size)), _head(size), noise_level, 1.0, seed)
+
+
+def _blur(matrix: Tensor, columns: Tensor) -> Tensor:
+    matrix = matrix.to(columns)
+    return (matrix @ columns.T.unflatten(1, matrix.shape) @ matrix).flatten(1).T
+
+
+def _head(size: int) -> Tensor:
+    x, y = Grid((size, size), ((-1, 1),) * 2).points.numpy().T
+    # Value, centre, half-widths and tilt of each ellipse.
+    ellipses = (
+        (1.0, 0, 0, 0.72, 0.9, 0),
+        (-0.6, 0, -0.02, 0.66, 0.84, 0),
+        (-0.25, 0.24, 0, 0.12, 0.3, -0.3),
+        (-0.25, -0.22, 0, 0.17, 0.4, 0.3),
+        (0.2, 0, 0.38, 0.2, 0.24, 0),
+        (0.3, 0, -0.15, 0.05, 0.05, 0),
+        (0.3, 0.1, -0.6, 0.04, 0.07, 0),
+    )
+    image = np.zeros(len(x))
+    for value, cx, cy, w, h, tilt in ellipses:
+        cos, sin = math.cos(tilt), math.sin(tilt)
+        along, across = cos * (x - cx) + sin * (y - cy), cos * (y - cy) - sin * (x - cx)
+        image[np.hypot(along / w, across / h) < 1] += value
+    return torch.from_numpy(image)
+
+
+def _with_white_noise(
+    operator: Any, grid: Grid, truth: Tensor, level: float, unit: float, seed: int
+) -> Problem:
+    clean, deviation = (
+        operator @ truth,
+        unit * positive_number(level, "noise_level", allow_zero=True),
+    )
+    data = clean + deviation * gaussian(generator(seed), len(clean), 1, clean)[:, 0]
+    return Problem(operator, data, grid, truth, deviation**2)
 
 
 def _survey(size: int, sources: int, receivers: int) -> tuple[Grid, Tensor]:

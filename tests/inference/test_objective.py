@@ -25,7 +25,16 @@ def test_exact_method(case):
 
 
 @pytest.mark.parametrize(
-    "basis", [None, "auto", saa.ChebyshevBasis(3), saa.SplineBasis(3)], ids=str
+    "basis",
+    [
+        None,
+        "auto",
+        saa.ChebyshevBasis(3),
+        saa.SplineBasis(3),
+        saa.SparseWhitener(neighbors=4),
+        saa.SparseWhitener(neighbors=3, basis=saa.SplineBasis(3)),
+    ],
+    ids=str,
 )
 def test_slq_is_exact_with_orthogonal_probes(case, basis):
     assert_matches_dense(case, orthogonal_slq(case.model, preconditioner=basis))

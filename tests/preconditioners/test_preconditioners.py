@@ -9,7 +9,7 @@ import torch_saa as saa
 from torch_saa._domains.points import Points
 from torch_saa._operators.composite import Kronecker
 from torch_saa._operators.matrices import Sparse
-from torch_saa._preconditioners.bases import interpolation
+from torch_saa._preconditioners.bases import interpolation, projection_of
 
 GRID = saa.Grid((12, 17), cases.BOUNDS)
 
@@ -20,7 +20,7 @@ def system_of(A, prior=None, **options):
 
 
 def projected(basis, A, prior=None):
-    return basis._project(system_of(A, prior))
+    return projection_of(basis, system_of(A, prior))
 
 
 @pytest.mark.parametrize(

@@ -103,12 +103,14 @@ def test_automatic_basis_repeats():
     assert first == second
 
 
-@pytest.mark.parametrize(("count", "method"), [(300, "exact"), (2500, "slq")])
-def test_methods_agree_on_both_sides_of_the_automatic_switch(count, method):
-    model = cases.static(count, (12, 15)).model
+@pytest.mark.parametrize(
+    ("count", "side", "method"), [(300, 45, "exact"), (2500, 45, "slq"), (2500, 12, "exact")]
+)
+def test_methods_agree_on_both_sides_of_the_automatic_switch(count, side, method):
+    model = cases.static(count, (side, side)).model
     with torch.no_grad():
         auto, exact, slq = (
             objective_of(model, method=x).estimate() for x in ("auto", "exact", "slq")
         )
     assert auto.method == method
-    assert abs(slq.objective - exact.objective) < 4 * slq.std_error
+    assert abs(slq.objective - exact.objective) < 4 * slq.std_error + 1e-9

@@ -124,15 +124,19 @@ def test_operator_that_turns_to_nan_part_way(method):
 
 def test_memory_limit_is_stated_and_can_be_raised():
     with pytest.raises(ValueError, match=r"memory limit of .* memory_limit=bytes"):
-        objective_of(cases.static(300, memory_limit=2**20).model, method="exact").estimate()
-    assert objective_of(cases.static(300, memory_limit=2**24).model, method="exact").estimate()
+        objective_of(
+            cases.static(300, (20, 20), memory_limit=2**20).model, method="exact"
+        ).estimate()
+    assert objective_of(
+        cases.static(300, (20, 20), memory_limit=2**24).model, method="exact"
+    ).estimate()
 
 
 HUGE_REQUESTS = """
 import resource, numpy as np, pytest, scipy.sparse, torch_saa as saa
 resource.setrlimit(resource.RLIMIT_AS, (6 * 2**30, 6 * 2**30))
-m, grid = 10**6, saa.Grid((20, 20))
-A = scipy.sparse.csr_array((np.ones(m), np.arange(m) % 400, np.arange(m + 1)))
+m, grid = 10**6, saa.Grid((200, 200))
+A = scipy.sparse.csr_array((np.ones(m), np.arange(m) % 40_000, np.arange(m + 1)))
 for limit, words in ((2**32, "limit of 4 GiB"), (1e30, "ulimit -v")):
     model = saa.InverseModel(A, np.sin(np.arange(m)), saa.MaternPrior(grid), memory_limit=limit)
     for options in ({"method": "exact"}, {"preconditioner": saa.ChebyshevBasis(500)}):

@@ -46,8 +46,11 @@ class Domain(ABC):
         placed = kernel.place(self.embed(self.points))
         return KernelCovariance(placed, *leaves, kernel=kernel.between_placed, leaves=leaves)
 
-    def sampler(self, kernel: BoundKernel) -> Sampler:
-        """A function from a NumPy generator and a count k to (n, k) draws from N(0, Q)."""
+    def sampler(self, kernel: BoundKernel, *, rough: bool = False) -> Sampler:
+        """A function from a NumPy generator and a count k to (n, k) draws from N(0, Q).
+
+        `rough` allows draws that are cheaper, and right only at fine scales.
+        """
         return sampler(adopt(self.covariance(kernel), len(self)), self.embed(self.points))
 
     def __len__(self) -> int:

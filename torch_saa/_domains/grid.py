@@ -8,8 +8,8 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._operators.circulant import GridCovariance, embedding_lags
-from .._operators.sampling import Sampler
+from .._operators.circulant import GridCovariance, embedding_lags, embedding_shape
+from .._operators.sampling import MAX_DENSE_ORDER, Sampler
 from .._support.inputs import integers, option, real_array, real_matrix
 from .base import Domain
 from .kernel import BoundKernel
@@ -18,6 +18,8 @@ from .kernel import BoundKernel
 _OFF_GRID_TOLERANCE = 1e-3
 # A grid this much larger than its points is an accident of rounding, and slower than no grid.
 _MAX_CELLS_PER_POINT = 1000
+# Circulants to try for exact draws, in lengths of the grid. Beyond these, Lanczos is cheaper.
+_PADDINGS, _MAX_ENTRIES = (2, 3, 4, 6, 8), 2**24
 
 
 class Grid(Domain):
@@ -110,15 +112,28 @@ class Grid(Domain):
     def covariance(self, kernel: BoundKernel) -> LinearOperator:
         return self._circulant(kernel) if kernel.stationary else super().covariance(kernel)
 
-    def sampler(self, kernel: BoundKernel) -> Sampler:
-        by_fft = self._circulant(kernel).sampler() if kernel.stationary else None
-        return by_fft or super().sampler(kernel)
+    def sampler(self, kernel: BoundKernel, *, rough: bool = False) -> Sampler:
+        for padding in _PADDINGS if kernel.stationary else ():
+            entries = math.prod(embedding_shape(self._shape, padding))
+            affordable = padding == 2 or (len(self) > MAX_DENSE_ORDER and entries <= _MAX_ENTRIES)
+            if affordable and (draw := self._circulant(kernel, padding).sampler()):
+                return draw
+            if rough and (draw := self._circulant(kernel, tapered=True).sampler(clip=True)):
+                return draw
+        return super().sampler(kernel)
 
-    def _circulant(self, kernel: BoundKernel) -> GridCovariance:
-        values = kernel.at_lags(embedding_lags(self._shape, self.spacing))
+    def _circulant(
+        self, kernel: BoundKernel, padding: int = 2, tapered: bool = False
+    ) -> GridCovariance:
+        lags = embedding_lags(self._shape, self.spacing, padding)
+        values = kernel.at_lags(lags)
+        if tapered:
+            # Wendland's taper makes the circulant definite, and leaves the fine scales as they are.
+            x = (lags / torch.from_numpy(self.extents)).norm(dim=1).clamp_max(1).to(values)
+            values = values * (1 - x) ** 8 * (1 + x * (8 + x * (25 + 32 * x)))
         whole = np.array_equal(self._cells, np.arange(math.prod(self._shape)))
         cells = None if whole else torch.from_numpy(self._cells).to(values.device)
-        return GridCovariance.from_lags(values, self._shape, cells)
+        return GridCovariance.from_lags(values, self._shape, cells, padding)
 
     def image(self, values: Any) -> Tensor:
         """Lay `values` (..., n) out as (..., *shape), with NaN in the masked cells."""

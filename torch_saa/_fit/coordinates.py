@@ -1,5 +1,8 @@
 """A model's trainable parameters as one vector, in which a unit step is a moderate change."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import torch
 from gpytorch import Module
@@ -10,6 +13,8 @@ from torch import Tensor
 _ON_BOUND = 0.01
 # e^±69 is 1e±30: any further, and an unbounded direction would overflow.
 _WIDEST_RANGE = 69.0
+# GPyTorch's names for variances. Only the speed of a fit depends on this list.
+_SCALES = ("raw_noise", "raw_outputscale", "raw_variance")
 
 
 class _Block:
@@ -25,11 +30,11 @@ class _Block:
         excess = self.constraint.transform(self.raw) - self.constraint.lower_bound
         return excess.clamp_min(torch.finfo(excess.dtype).tiny).log()
 
-    def assign(self, coordinates: Tensor) -> None:
+    def to_raw(self, coordinates: Tensor) -> Tensor:
         values = coordinates.view(self.raw.shape)
         if self.constraint is not None and self.is_logarithmic:
             values = self.constraint.inverse_transform(values.exp() + self.constraint.lower_bound)
-        self.raw.copy_(values)
+        return values
 
     def is_on_bound(self) -> bool:
         if self.constraint is None:
@@ -52,6 +57,10 @@ class Coordinates:
         self._sizes = [block.raw.numel() for block in self._blocks]
         self.names = np.repeat([block.name for block in self._blocks], self._sizes)
         self.is_logarithmic = np.repeat([x.is_logarithmic for x in self._blocks], self._sizes) > 0
+        # Ψ is linear in the exponentials of these.
+        self.is_scale = self.is_logarithmic & np.array(
+            [x.endswith(_SCALES) for x in self.names], dtype=bool
+        )
 
     def __len__(self) -> int:
         return sum(self._sizes)
@@ -63,7 +72,27 @@ class Coordinates:
     @torch.no_grad()
     def set(self, x: np.ndarray) -> None:
         for block, part in zip(self._blocks, torch.from_numpy(x).split(self._sizes), strict=True):
-            block.assign(part.to(block.raw.device))
+            block.raw.copy_(block.to_raw(part.to(block.raw.device)))
+
+    @contextmanager
+    def visiting(self, x: np.ndarray) -> Iterator[None]:
+        """Be at `x` for a while, unseen by autograd, so that graphs from before stay valid."""
+        before = [block.raw.data for block in self._blocks]
+        try:
+            with torch.no_grad():
+                for block, part in zip(
+                    self._blocks, torch.from_numpy(x).split(self._sizes), strict=True
+                ):
+                    block.raw.data = block.to_raw(part.to(block.raw.device)).to(block.raw)
+            yield
+        finally:
+            for block, data in zip(self._blocks, before, strict=True):
+                block.raw.data = data
+
+    def owned_by(self, module: Module) -> np.ndarray:
+        """A mask of the coordinates whose parameter is in `module`."""
+        owned = [any(x.raw is raw for raw in module.parameters()) for x in self._blocks]
+        return np.repeat(owned, self._sizes) > 0
 
     def gradient(self, output: Tensor) -> np.ndarray:
         """∂ output / ∂x for a scalar `output`. Keeps the graph, and leaves `.grad` alone."""

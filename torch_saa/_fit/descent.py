@@ -1,15 +1,19 @@
-"""Trust-region BFGS for an objective whose value and gradient are separate estimates.
+"""Trust-region descent of an objective whose value and gradient are separate estimates.
 
 The gradient is the better of the two, so it decides where to go and when to stop. The value only
-vetoes a step that is worse by more than its own noise.
+vetoes a step that is worse by more than its own noise. The model Hessian is the evaluation's own
+curvature where it has one, corrected by BFGS updates; without one it is plain BFGS.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
+
+from .newton import newton_step, step_radius
 
 # In nats for each squared unit of x: flatter directions are treated as having this curvature.
 _FLATTEST = 1e-3
@@ -18,6 +22,8 @@ _SMALLEST_RADIUS, _NEAR = 1e-5, 0.5
 # A coordinate with less curvature may be on a plateau, which ends where F has changed by so much.
 _PLATEAU_CURVATURE = 1.0
 _PLATEAU_EDGE = 0.1
+# In nats: after a step that gained more, what was learned of the curvature no longer holds.
+_FAR_GAIN = 5.0
 
 
 @dataclass(frozen=True)
@@ -31,15 +37,27 @@ class Point:
     # What the value may be off by, whatever the probes.
     bias: float
 
+    curvature: np.ndarray | None = None
+    # Points of one epoch share their probes and their preconditioner, and so most of their noise.
+    epoch: int = 0
+    # False if it was made cheaply, only to find a direction.
+    is_accurate: bool = True
+
     @property
     def value(self) -> float:
         return float(self.samples.mean())
 
     def noise_against(self, other: "Point") -> float:
-        """How much the two values may differ by chance. They share probes, which cancels most."""
-        change = self.samples - other.samples
-        spread = change.std(ddof=1) / math.sqrt(len(change)) if len(change) > 1 else 0.0
-        return 3 * spread + self.bias + other.bias
+        """How much the two values may differ by chance."""
+        if self.epoch == other.epoch:
+            return _chance(self.samples - other.samples) + self.bias + other.bias
+        return math.hypot(_chance(self.samples), _chance(other.samples)) + self.bias + other.bias
+
+
+def _chance(samples: np.ndarray) -> float:
+    count = len(samples)
+    # Three standard errors, and more where a handful of samples say little of their own scatter.
+    return (3 + 8 / count) * samples.std(ddof=1) / math.sqrt(count) if count > 1 else 0.0
 
 
 # x ↦ its evaluation, or None where the numerics break down.
@@ -56,9 +74,11 @@ class Descent:
         hessian: np.ndarray | None,
         box: tuple[np.ndarray, np.ndarray],
         longest_step: float,
+        is_scale: np.ndarray,
     ) -> None:
         self._objective, self._box, self._longest_step = objective, box, longest_step
-        self.best, self._radius = start, min(1.0, longest_step)
+        self.best, self._radius, self._is_scale = start, min(1.0, longest_step), is_scale
+        hessian = hessian if start.curvature is None else start.curvature
         self.hessian = np.diag(np.abs(start.gradient) + 1) if hessian is None else hessian
 
     @property
@@ -68,8 +88,7 @@ class Descent:
 
     @hessian.setter
     def hessian(self, matrix: np.ndarray) -> None:
-        values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-        self._hessian = (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T
+        self._hessian = _definite(matrix)
 
     @property
     def blocked(self) -> np.ndarray:
@@ -87,47 +106,65 @@ class Descent:
 
     def remaining_gain(self) -> float:
         """In nats, what the quadratic model expects from the longest step allowed."""
-        return self._gain(self._step(self._longest_step))
+        return self._gain(self._ball_step(self._longest_step))
 
     def step(self) -> None:
         """Evaluate one trial point, and learn from it whether or not it is taken."""
         x = np.clip(self.best.x + self._step(self._radius), *self._box)
         step = x - self.best.x
-        length, expected, trial = float(np.linalg.norm(step)), self._gain(step), self._objective(x)
+        before, expected, trial = self.best, self._gain(step), self._objective(x)
+        length = float(np.linalg.norm(step))
+        if before.curvature is not None:
+            length = step_radius(step, self._is_scale)
         if trial is None:
             self._radius = length / 4
             return
-        gain = -(self.best.gradient + trial.gradient) @ step / 2
-        rise = trial.value - self.best.value
-        self._update_hessian(step, trial.gradient - self.best.gradient)
+        gain = -(before.gradient + trial.gradient) @ step / 2
         # Within its noise the value has no say, and the gradients' own integral decides.
-        noise = trial.noise_against(self.best)
-        if rise > noise or (rise > -noise and gain <= 0):
+        rise, noise = trial.value - before.value, trial.noise_against(before)
+        comparable = trial.epoch == before.epoch
+        far = before.curvature is not None and max(abs(gain), abs(rise) - noise) > _FAR_GAIN
+        if rise > noise or (rise > -noise and gain <= 0 and (comparable or far)):
             self._radius = length / 2
-            return
-        self.best = trial
-        if max(gain, -rise) > expected / 2:
-            self._radius = min(max(self._radius, 2 * length), self._longest_step)
+        else:
+            self.move(trial, forget=far)
+            if max(gain, -rise) > expected / 2:
+                self._radius = min(max(self._radius, 2 * length), self._longest_step)
+        if comparable and not far:
+            self._update_hessian(step, trial.gradient - before.gradient)
 
-    def measure_hessian(self, directions: np.ndarray, scale: float) -> bool:
+    def move(self, point: Point, *, forget: bool = False) -> None:
+        """Make `point` the best. Its curvature gets the corrections so far, unless to `forget`."""
+        if point.curvature is not None and self.best.curvature is not None:
+            old, new = (np.linalg.cholesky(_definite(x.curvature)) for x in (self.best, point))
+            carry = new @ np.linalg.inv(old)
+            self.hessian = point.curvature if forget else carry @ self._hessian @ carry.T
+        self.best = point
+
+    def measure_hessian(
+        self, directions: np.ndarray, scale: float, count: int | None = None
+    ) -> bool:
         """Replace the model, on the coordinates `directions`, by differences of the gradient.
 
         The steps follow the model's eigenvectors and are `scale` standard deviations long, so that
-        the stiff directions do not drown a ridge. Returns whether every evaluation succeeded.
+        the stiff directions do not drown a ridge. Only the `count` flattest are measured, if that
+        is given. Returns whether every evaluation succeeded.
         """
         block = np.ix_(directions, directions)
         values, vectors = np.linalg.eigh(self._hessian[block])
-        changes = np.empty_like(vectors)
-        for k, length in enumerate(scale / np.sqrt(np.maximum(values, 9))):
+        measured = np.diag(values)
+        for k, length in enumerate(scale / np.sqrt(np.maximum(values[:count], 9))):
             x = self.best.x.copy()
             # Downhill, which also makes the result independent of an eigenvector's sign.
             length *= -1 if vectors[:, k] @ self.best.gradient[directions] > 0 else 1
             x[directions] += length * vectors[:, k]
             if (point := self._objective(x)) is None:
                 return False
-            changes[:, k] = (point.gradient - self.best.gradient)[directions] / length
+            measured[:, k] = (point.gradient - self.best.gradient)[directions] @ vectors / length
+        if count is not None:
+            measured[:count, count:] = measured[count:, :count].T
         hessian = self._hessian.copy()
-        hessian[block] = changes @ vectors.T
+        hessian[block] = vectors @ measured @ vectors.T
         self.hessian, self._radius = hessian, max(self._radius, scale / 3)
         return True
 
@@ -156,6 +193,12 @@ class Descent:
         return -float(self.best.gradient @ step + step @ self._hessian @ step / 2)
 
     def _step(self, radius: float) -> np.ndarray:
+        if self.best.curvature is None:
+            return self._ball_step(radius)
+        room = (self._box[0] - self.best.x, self._box[1] - self.best.x)
+        return newton_step(self.best.gradient, self._hessian, self._is_scale, radius, room)
+
+    def _ball_step(self, radius: float) -> np.ndarray:
         """The minimiser of the quadratic model within `radius`."""
         free = ~self.blocked
         values, vectors = np.linalg.eigh(self._hessian[np.ix_(free, free)])
@@ -182,3 +225,8 @@ class Descent:
             - np.outer(predicted, predicted) / expected
             + np.outer(change, change) / (step @ change)
         )
+
+
+def _definite(matrix: Any) -> np.ndarray:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T

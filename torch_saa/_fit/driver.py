@@ -1,4 +1,4 @@
-"""`fit`: the surrogate first, then bounded quasi-Newton steps on F."""
+"""`fit`: the surrogate first, then bounded Newton steps on F."""
 
 import math
 import warnings
@@ -10,25 +10,24 @@ import torch
 from .._inference.mll import SAAMarginalLogLikelihood
 from .._inference.model import InverseModel
 from .._preconditioners.bases import Basis
-from .._preconditioners.choice import decode_choice, starter_basis
+from .._preconditioners.choice import starter_basis
 from .._support.errors import ConvergenceWarning
 from .._support.inputs import instance, integer, option, positive_number
 from .._support.progress import Progress
 from .coordinates import Coordinates
 from .descent import Descent
-from .objective import FitObjective
+from .objective import MAX_MEASURED, FitObjective
 from .result import FitResult
-from .uncertainty import error_bars, gradient_covariance
-from .warm_start import default_start, surrogate_optimum
+from .uncertainty import RIDGE, error_bars, gradient_covariance, scatters_too_much
+from .warm_start import default_start, resolve_noise, surrogate_optimum
 
 # In log units: beyond this the quadratic model is not to be trusted.
 _LONGEST_STEP = 1.0
 # In log units: how far θ may stray from its starts, and from where its basis was chosen.
 _RANGE = math.log(1e12)
 _BASIS_RANGE = 1.5
-# The dense Hessian bounds the parameters, and each measured one costs an evaluation.
+# The dense Hessian bounds the parameters.
 _MAX_PARAMETERS = 2000
-_MAX_MEASURED = 12
 _STALLED = (
     "No step lowers F, although its gradient says that one should. Use more probes, a smaller "
     "Lanczos tolerance, or other start values."
@@ -56,7 +55,7 @@ def fit(
     mll = as_objective(model_or_mll)
     tolerance = positive_number(tolerance, "tolerance")
     max_evaluations = integer(max_evaluations, "max_evaluations")
-    bar = Progress(option(progress, "progress", (None, True, False)))
+    bar = Progress(option(progress, "progress", (None, True, False)), "fit")
     with torch.enable_grad():
         result = _Fit(mll, tolerance, max_evaluations, bar).run()
     if not result.converged:
@@ -87,19 +86,24 @@ class _Fit:
                 f"fit handles up to {_MAX_PARAMETERS} parameters, but the model has "
                 f"{len(self._coordinates)}. Freeze some, or train with torch.optim.Adam."
             )
-        few = len(self._coordinates) <= _MAX_MEASURED
+        few = len(self._coordinates) <= MAX_MEASURED
         (self._measured,) = np.nonzero(self._coordinates.is_logarithmic | few)
+        self._workspace = self._model.system().workspace
+        self._products_before = self._workspace.products
         self._starts = self._coordinates.get(), default_start(self._objective)
         self._box = self._coordinates.box(*self._starts, width=_RANGE)
-        with torch.no_grad():
-            self._exact = mll.options.is_exact(self._model.system())
+        self._exact, self._effort = self._objective.is_exact, self._objective.effort
+        self._gain = math.inf
+        self._scatter: np.ndarray | None = None
         self._best_x = self._basis_x = self._starts[0]
 
     def run(self) -> FitResult:
+        self._workspace.retained = {}
         try:
             descent = self._begin()
             return self._result(descent, self._descend(descent))
         finally:
+            self._workspace.retained = None
             self._objective.move_to(self._best_x)
             self._bar.close()
 
@@ -109,56 +113,57 @@ class _Fit:
         start = objective.evaluate(self._best_x)
         # A poor surrogate can lead away from a good start. Lanczos might take for ever at a bad
         # one, so it goes back only if it must; the exact method's cost is known.
-        if (self._exact or objective.failure_at(start.x)) and warm and self._affords(1):
+        is_own = objective.failure_at(start.x) or not np.allclose(*self._starts)
+        if (self._exact or objective.failure_at(start.x)) and warm and is_own and self._affords(1):
             own = objective(self._starts[0])
             if own is not None and (own.value < start.value or objective.failure_at(start.x)):
                 start, self._best_x = own, own.x
         hessian = None if warm is None else warm.hessian
-        return Descent(objective, start, hessian, self._box, _LONGEST_STEP)
+        return Descent(
+            objective, start, hessian, self._box, _LONGEST_STEP, self._coordinates.is_scale
+        )
 
     def _warm_start(self) -> Descent | None:
         """The optimum of a coarse surrogate, then of the preconditioner's if that is finer."""
         basis = self._mll.options.strategy.preconditioner
-        if not (fields := self._model.prior.fields()):
+        if not self._model.prior.fields():
             return None
         if not isinstance(basis, Basis):
-            basis = starter_basis(fields[0].domains, len(self._model.train_targets))
+            basis = starter_basis(self._model.system())
         self._bar.show("surrogate")
         descend = partial(
             surrogate_optimum, self._objective, box=self._box, measured=self._measured
         )
         if warm := descend(basis, self._starts):
             self._best_x = warm.best.x
+            self._best_x = resolve_noise(self._objective, basis, warm.best.x)
         self._refresh_basis()
-        finer = None if self._exact else self._mll.basis
-        # The surrogate is cheap beside F only while the data far outnumber its nodes.
-        affordable = len(self._model.train_targets) / 4
-        if (
-            warm
-            and isinstance(finer, Basis)
-            and math.prod(basis.nodes) < math.prod(finer.nodes) <= affordable
-        ):
-            warm = descend(finer, (self._best_x, self._starts[1]), hessian=warm.hessian) or warm
-            self._best_x = warm.best.x
-            self._refresh_basis()
         return warm
 
     def _descend(self, descent: Descent) -> str:
-        """Step until a measured curvature confirms that little is left. Returns any failure."""
+        """Step until a trusted curvature confirms that little is left. Returns any failure."""
         objective, measured_at = self._objective, None
         while not (failure := objective.failure_at(descent.best.x)):
             gain, tolerance = descent.remaining_gain(), self._stopping_gain()
+            self._gain = gain
             status = f"evaluation {len(objective.history)}, F = {descent.best.value:.2f}"
             self._bar.show(status, gain, tolerance)
-            settled = gain < tolerance or descent.stalled
-            if settled and measured_at is not None and descent.is_near(measured_at):
+            self._effort.approach(0 if descent.stalled else gain)
+            settled = descent.best.is_accurate and (gain < tolerance or descent.stalled)
+            doubtful = self._doubtful_directions(descent) if settled else 0
+            if settled and (
+                not doubtful or (measured_at is not None and descent.is_near(measured_at))
+            ):
                 if gain >= tolerance:
                     return objective.last_failure or _STALLED
-                if not self._leave_plateau(descent):
+                if not doubtful:
+                    # The updates that sped the last steps are too noisy for error bars.
+                    descent.move(descent.best, forget=True)
+                if not (self._leave_plateau(descent) or self._add_probes(descent)):
                     return ""
                 measured_at = None
                 continue
-            if not self._affords(len(self._measured) if settled else 1):
+            if not self._affords(doubtful or 1):
                 return (
                     f"It reached its limit of {self._max_evaluations} evaluations, with about "
                     f"{gain:.2g} nats to gain. Raise max_evaluations, or call fit again."
@@ -166,15 +171,22 @@ class _Fit:
             if settled:
                 # Where Lanczos stops makes the gradient rough on a fine scale, as float32 does.
                 fine = self._exact and self._model.train_targets.dtype == torch.float64
-                if not descent.measure_hessian(self._measured, 1e-3 if fine else 0.3):
+                descent.move(descent.best, forget=True)
+                if not descent.measure_hessian(self._measured, 1e-3 if fine else 0.3, doubtful):
                     return objective.last_failure
                 measured_at = descent.best.x
-            elif self._has_outgrown_basis() and self._refresh_basis():
-                descent.best = objective.evaluate(self._best_x)
             else:
+                if self._has_outgrown_basis():
+                    self._refresh_basis()
                 descent.step()
                 self._best_x = descent.best.x
         return failure
+
+    def _doubtful_directions(self, descent: Descent) -> int:
+        """How many eigenvectors of the model Hessian need an evaluation, to measure them."""
+        if descent.best.curvature is None or self._objective.is_trivial:
+            return len(self._measured)
+        return int((np.linalg.eigvalsh(descent.best.curvature) < RIDGE).sum())
 
     def _leave_plateau(self, descent: Descent) -> bool:
         """Move to the edge of any plateau, if F is lower there. Returns whether it is."""
@@ -183,7 +195,22 @@ class _Fit:
         edge = descent.plateau_edge(logarithms, self._starts[1], left)
         if edge.value > descent.best.value - self._tolerance - edge.noise_against(descent.best):
             return False
-        descent.best, self._best_x = edge, edge.x
+        descent.move(edge, forget=True)
+        self._best_x = edge.x
+        return True
+
+    def _add_probes(self, descent: Descent) -> bool:
+        """Evaluate again with more probes, if these leave θ too much scatter. Returns whether."""
+        objective, best = self._objective, descent.best
+        self._scatter = gradient_covariance(
+            objective.latest, self._coordinates, descent.hessian, best
+        )
+        if not (scatters_too_much(descent.hessian, self._scatter) and self._affords(1)):
+            return False
+        if not self._effort.add_probes():
+            return False
+        descent.move(objective.evaluate(best.x))
+        self._scatter = None
         return True
 
     def _affords(self, evaluations: int) -> bool:
@@ -201,26 +228,29 @@ class _Fit:
         moved = np.abs(self._best_x - self._basis_x)[self._coordinates.is_logarithmic]
         return not self._exact and moved.max(initial=0) > _BASIS_RANGE
 
-    def _refresh_basis(self) -> bool:
-        """Suit an automatic basis to the best θ so far. Returns whether that changed it."""
-        self._basis_x = self._best_x
-        if self._mll.options.strategy.preconditioner != "auto":
-            return False
-        self._objective.move_to(self._best_x)
-        before = decode_choice(self._model.system().workspace.basis_choice)
-        self._mll.refresh()
-        return not self._exact and self._mll.basis != before
+    def _refresh_basis(self) -> None:
+        """Suit an automatic preconditioner to the best θ so far."""
+        self._basis_x, strategy = self._best_x, self._mll.options.strategy
+        if strategy.preconditioner == "auto":
+            self._objective.move_to(self._best_x)
+            self._mll.refresh()
+            if self._objective.uses_preconditioner:
+                strategy.resolve(self._model.system(), self._effort.columns)
 
     def _result(self, descent: Descent, failure: str) -> FitResult:
         objective, coordinates = self._objective, self._coordinates
         record = objective.record_at(self._best_x)
-        scatter = gradient_covariance(objective.latest, coordinates, descent.hessian, record)
+        scatter = self._scatter
+        if scatter is None:
+            scatter = gradient_covariance(
+                objective.latest, coordinates, descent.hessian, record.point
+            )
         objective.move_to(self._best_x)
         std_errors, monte_carlo_errors, notes = error_bars(
             self._model, coordinates, record, descent.hessian, scatter
         )
         failure = failure or _bound_failure(coordinates, descent)
-        success = f"Converged: about {descent.remaining_gain():.1g} nats are left to gain."
+        success = f"Converged: about {self._gain:.1g} nats are left to gain."
         return FitResult(
             hyperparameters=self._model.hyperparameters(),
             std_errors=std_errors,
@@ -228,7 +258,7 @@ class _Fit:
             objective=record.point.value,
             objective_std_error=record.std_error,
             evaluations=len(objective.history),
-            products=objective.products,
+            products=self._workspace.products - self._products_before,
             converged=not failure,
             message=f"The fit did not converge. {failure}" if failure else success,
             notes=tuple(notes),

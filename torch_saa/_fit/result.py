@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.stats import chi2, norm
+
+from .._support.inputs import option, positive_number
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class FitResult:
         objective: F at θ, in nats.
         objective_std_error: Its standard error.
         evaluations: Of F with its gradient, those for the curvature included.
-        products: As in `Estimate`, over all evaluations.
+        products: Vectors pushed through Q, for the evaluations, the set-up and any trials.
         converged: Whether θ is the optimum, to the tolerance.
         message: Why the fit stopped, with the remedy if it did not converge.
         notes: In plain words, what to know before trusting θ.
@@ -51,6 +54,24 @@ class FitResult:
     message: str
     notes: tuple[str, ...]
     history: tuple[FitStep, ...]
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and the upper end of a confidence interval for the hyperparameter `name`.
+
+        A variance or a length that few features determine is more often too small than too large.
+        So it gets the skewed interval of a sample variance with the same relative error.
+        """
+        value = np.array(self.hyperparameters[option(name, "name", tuple(self.hyperparameters))])
+        error, tail = np.array(self.std_errors[name]), (1 - positive_number(level, "level")) / 2
+        if tail <= 0:
+            raise ValueError(f"level must be below 1, such as 0.95, but got {level}.")
+        if not name.endswith(("noise", "variance", "scale")):
+            reach = norm.isf(tail) * error
+            return (value - reach).tolist(), (value + reach).tolist()
+        freedom = 2 / np.maximum(error / value, 1e-30) ** 2
+        with np.errstate(divide="ignore"):
+            low, high = (value * freedom / chi2.ppf(x, freedom) for x in (1 - tail, tail))
+        return np.minimum(low, value).tolist(), high.tolist()
 
     def __repr__(self) -> str:
         lines = [f"{'':<22}{'value':>12}{'std error':>12}{'Monte Carlo':>13}"]

@@ -7,28 +7,47 @@ import numpy as np
 from .._inference.model import InverseModel
 from .._inference.objective import Evaluation
 from .coordinates import Coordinates
+from .descent import Point
 from .notes import identifiability_notes, label
 from .objective import Record
 
 # Each group of probes costs one backward pass.
-_PROBE_GROUPS = 8
+_PROBE_GROUPS = 6
+# A curvature (nats for each squared log unit) below which average information is not trusted.
+RIDGE = 10.0
+# The most that other probes may move θ, in standard errors.
+_MAX_SCATTER = 1 / 3
 
 
 def gradient_covariance(
-    nearby: Evaluation | None, coordinates: Coordinates, hessian: np.ndarray, best: Record
+    nearby: Evaluation | None, coordinates: Coordinates, hessian: np.ndarray, best: Point
 ) -> np.ndarray:
     """The Monte Carlo covariance of the gradient, from its scatter between groups of probes.
 
     `nearby` is an evaluation whose graph is alive. Without one, the result is an upper bound.
     """
-    if len(best.point.samples) == 1:
+    if len(best.samples) == 1:
         return np.zeros_like(hessian)
     if nearby is None:
-        return hessian / len(best.point.samples)
+        return hessian / len(best.samples)
     groups = nearby.per_probe.tensor_split(min(_PROBE_GROUPS, len(nearby.per_probe)))
     gradients = np.array([coordinates.gradient(group.mean()) for group in groups])
     centred = gradients - gradients.mean(axis=0)
-    return centred.T @ centred / (len(groups) * (len(groups) - 1))
+    measured = centred.T @ centred / (len(groups) * (len(groups) - 1))
+    if not len(hessian) or np.linalg.eigvalsh(hessian)[0] < RIDGE:
+        return measured
+    # N probes scatter by at most the information over N, which a few groups may exceed by chance.
+    root = np.linalg.cholesky(hessian)
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, measured).T))
+    directions = root @ vectors
+    return (directions * np.minimum(values, 1 / len(best.samples))) @ directions.T
+
+
+def scatters_too_much(hessian: np.ndarray, scatter: np.ndarray) -> bool:
+    """Whether any coordinate's Monte Carlo error is too large beside its standard error."""
+    statistical = np.linalg.inv(hessian)
+    monte_carlo = statistical @ scatter @ statistical
+    return bool((np.diag(monte_carlo) > _MAX_SCATTER**2 * np.diag(statistical)).any())
 
 
 def error_bars(

@@ -1,5 +1,6 @@
 """The first stage of a fit: the optimum of the surrogate, which needs A only for the mean."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 
 from .._inference.start import start_from_data
 from .._preconditioners.bases import Basis
+from .._support.random import generator, rademacher
 from .._support.state import restored
 from .descent import Descent
 from .objective import FitObjective
@@ -17,6 +19,10 @@ _MAX_STEPS, _LONGEST_STEP = 60, 3.0
 _TOLERANCE, _DIFFERENCE_SCALE = 0.01, 0.01
 # In log units: a start this far from the default may be on a plateau, where F has no slope.
 _FAR = 3.0
+# The least share of the surrogate's noise that is taken to be real.
+_LEAST_NOISE = 0.1
+# Missed signal, in multiples of the surrogate's noise, that is still believed.
+_MOST_MISSED = 3.0
 
 
 def default_start(objective: FitObjective) -> np.ndarray:
@@ -24,6 +30,24 @@ def default_start(objective: FitObjective) -> np.ndarray:
     with restored(objective.model):
         start_from_data(objective.model.system(), everything=True)
         return objective.coordinates.get()
+
+
+@torch.no_grad()
+def resolve_noise(objective: FitObjective, basis: Basis, x: np.ndarray) -> np.ndarray:
+    """The surrogate's optimum `x`, less the signal that it cannot resolve and so calls noise."""
+    objective.move_to(x)
+    system, coordinates = objective.model.system(), objective.coordinates
+    signs = rademacher(generator(0), len(system.data), 1, system.data)
+    # These have the surrogate's inverse as their covariance, so they see only what it misses.
+    probe = basis.factor(system).t_times(signs)
+    noise = (probe * system.noise.times(probe)).sum()
+    missed = ((probe * system.push(probe)).sum() + noise - len(signs)) / noise
+    # Far more than the noise could hide shows a wrong variance, and says nothing of the noise.
+    kept = min(max(1 - missed.item(), _LEAST_NOISE), 1) if missed < _MOST_MISSED else 1
+
+    return x + math.log(kept) * (
+        coordinates.is_scale & coordinates.owned_by(objective.model.likelihood)
+    )
 
 
 def surrogate_optimum(
@@ -44,7 +68,9 @@ def surrogate_optimum(
     for x in starts if far_apart else starts[:1]:
         if (point := surrogate(x)) is None:
             continue
-        descent = Descent(surrogate, point, hessian, box, _LONGEST_STEP)
+        descent = Descent(
+            surrogate, point, hessian, box, _LONGEST_STEP, objective.coordinates.is_scale
+        )
         for _ in range(_MAX_STEPS):
             if descent.remaining_gain() < _TOLERANCE or descent.stalled:
                 break

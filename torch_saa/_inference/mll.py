@@ -24,6 +24,9 @@ from .estimate import Diagnostics, Estimate
 from .model import InverseModel
 from .objective import DISTRIBUTIONS, Evaluation, Options, keep_trends, penalty_of
 
+# As in the paper. The fitted θ then scatters by at most a fifth of its standard error.
+_PROBES = 24
+
 
 class SAAMarginalLogLikelihood(MarginalLogLikelihood):
     """log p(data | θ) + log π(θ), over m: called like GPyTorch's `ExactMarginalLogLikelihood`.
@@ -34,12 +37,14 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         likelihood: `model.likelihood`.
         model: An `InverseModel`.
         method: "slq", "exact", or "auto" for the cheaper.
-        num_probes: Random vectors in the estimate of the log-determinant.
+        num_probes: Random vectors in the estimate of the log-determinant. Default: 24, and in
+            `fit` as many as each step needs.
         preconditioner: "auto", None, or a `Preconditioner` such as a `SplineBasis`.
         seed: For the probes.
         probes: "rademacher", "gaussian", or your own (m, N) matrix W with E[W Wᵀ] = N I.
         control_variate: If false, the gradient is the plain trace estimate, which is noisier.
-        tolerance: In nats. Lanczos stops when the estimated bias of F is below it.
+        tolerance: In nats. Lanczos stops when the estimated bias of F is below it. Default:
+            0.01, and in `fit` what each step needs.
         max_steps: The most Lanczos steps for a probe.
         reorthogonalize: True, False, or "auto" for only when orthogonality is being lost.
         restricted: If true, the restricted likelihood (REML) of a learned constant or a drift.
@@ -53,12 +58,12 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         model: InverseModel,
         *,
         method: str = "auto",
-        num_probes: int = 24,
+        num_probes: int | None = None,
         preconditioner: Request = "auto",
         seed: int = 0,
         probes: Any = "rademacher",
         control_variate: bool = LanczosOptions.control_variate,
-        tolerance: float = LanczosOptions.tolerance,
+        tolerance: float | None = None,
         max_steps: int = LanczosOptions.max_steps,
         reorthogonalize: bool | str = LanczosOptions.reorthogonalize,
         restricted: bool = False,
@@ -69,26 +74,39 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         if restricted and not model.prior.trends():
             raise ValueError('restricted=True needs a learned mean: "constant" or a DriftMean.')
         super().__init__(likelihood, model)
+        given = {
+            "num_probes": num_probes if isinstance(probes, str) else probes,
+            "tolerance": tolerance,
+        }
+        num_probes = _PROBES if num_probes is None else num_probes
+        tolerance = LanczosOptions.tolerance if tolerance is None else tolerance
         lanczos = LanczosOptions(
             positive_number(tolerance, "tolerance", allow_zero=True),
             integer(max_steps, "max_steps"),
             option(reorthogonalize, "reorthogonalize", ("auto", True, False)),
             option(control_variate, "control_variate", (True, False)),
         )
-        strategy, rows = Strategy(method, preconditioner, lanczos), len(model.train_targets)
+        # A user's probes have one row for each datum, and not one for each gap.
+        strategy = Strategy(method, preconditioner, lanczos, through_gaps=isinstance(probes, str))
+        rows = len(model.train_targets)
         count, probes = (
             draw_count(num_probes, rows, "num_probes", minimum=2),
             _checked(probes, rows),
         )
         self.options = Options(
-            strategy, count, probes, integer(seed, "seed", minimum=0), restricted
+            strategy,
+            count,
+            probes,
+            integer(seed, "seed", minimum=0),
+            restricted,
+            frozenset(name for name, x in given.items() if x is None),
         )
 
     @property
     @torch.no_grad()
     def basis(self) -> Preconditioner | None:
         """The preconditioner that `method="slq"` uses."""
-        return self.options.strategy.resolve(self.model.system(), self.options.num_probes)
+        return self.options.strategy.resolve(self.model.system(), self.options.num_probes + 1)
 
     def refresh(self, *, seed: int | None = None) -> None:
         """Choose the automatic basis again, for the current θ. With `seed`, draw new probes too."""
@@ -108,8 +126,10 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
             target = real_vector(target, "target").to(mean)
         if target.shape != mean.shape:
             raise ValueError(f"target must have {len(mean)} entries, as model.train_targets has.")
-        system = replace(self.model.system(), data=target, given_signal=signal)
-        estimate = self._evaluate(system, target - mean).estimate
+        system, source = self.model.system(), getattr(function_dist, "system", None)
+        is_own = source is not None and source.workspace is system.workspace
+        system = source if source and is_own else replace(system, given_signal=signal)
+        estimate = self._evaluate(system.changed(data=target), target - mean).estimate
         return -(estimate.objective + self._log_normalizer()) / len(target)
 
     def estimate(self) -> Estimate:
@@ -120,11 +140,11 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         """The log evidence, the effective degrees of freedom and χ², for one evaluation's cost."""
         with torch.no_grad():
             system = self.model.system()
-            signal, penalty = system.signal, float(penalty_of(self.model))
+            _, penalty = system.signal, float(penalty_of(self.model))
         with torch.enable_grad():
             # Scaling R by t: ∂ logdet Ψ = tr(Ψ⁻¹ R), and −∂(rᵀ Ψ⁻¹ r) is the misfit in R⁻¹.
             scale = system.data.new_ones(()).requires_grad_()
-            found = self._evaluate(replace(system, given_signal=signal, noise_factor=scale))
+            found = self._evaluate(system.changed(noise_factor=scale))
             (left_over,) = torch.autograd.grad(found.logdets.mean(), scale, retain_graph=True)
             (chi2,) = torch.autograd.grad(-found.misfit, scale)
         return Diagnostics(

@@ -12,10 +12,10 @@ from torch import Tensor
 from .._noise.foreign import Likelihood, as_noise, cut_to_rows
 from .._noise.gaussian import GaussianNoise
 from .._operators.base import Operator
-from .._operators.composite import Product
 from .._operators.forward import as_operator
 from .._operators.function import check_adjoint as dot_test
 from .._operators.matrices import Sparse
+from .._operators.structure import select_rows
 from .._preconditioners.choice import Request
 from .._priors.base import Prior
 from .._solvers.choice import Strategy
@@ -84,7 +84,7 @@ class InverseModel(GP):
             dot_test(operator)
         if not observed.all():
             selection = Sparse.selection(observed.numpy(), len(observed))
-            operator = Product(selection.to(operator.device), operator)
+            operator = select_rows(selection.to(operator.device), operator)
         targets = values[observed].to(operator.device)
 
         axes = sum(x.points.shape[1] for field in prior.fields()[:1] for x in field.domains)

@@ -9,9 +9,10 @@ from gpytorch import Module
 from torch import Tensor
 
 from .._linalg.drift import Drift
+from .._preconditioners.choice import factor_of
 from .._priors.means import Trend
 from .._solvers.base import Solver
-from .._solvers.choice import Strategy, direct_solver
+from .._solvers.choice import Factors, Strategy, direct_solver
 from .._solvers.function import logdet_and_inverse_form
 from .._solvers.system import System
 from .._support.precision import precision_failure, rounding_error
@@ -32,19 +33,23 @@ class Options:
     probes: str | Tensor
     seed: int
     restricted: bool
+    # Which of "num_probes" and "tolerance" the user left for a fit to choose.
+    adaptive: frozenset[str]
 
     def is_exact(self, system: System) -> bool:
         return self.strategy.is_exact(system, self.num_probes * _STEPS_PER_PROBE)
 
     def solver(self, system: System) -> Solver:
-        if self.is_exact(system):
-            return direct_solver(system)
-        return self.strategy.iterative_solver(system, self._probes_like(system.data))
+        return direct_solver(system) if self.is_exact(system) else self.iterative_solver(system)
 
-    def _probes_like(self, data: Tensor) -> Tensor:
-        if not isinstance(self.probes, str):
-            return self.probes.to(data)
-        return DISTRIBUTIONS[self.probes](generator(self.seed), len(data), self.num_probes, data)
+    def iterative_solver(self, system: System, factors: Factors = factor_of) -> Solver:
+        def probes(rows: int) -> Tensor:
+            if not isinstance(self.probes, str):
+                return self.probes.to(system.data)
+            draw = DISTRIBUTIONS[self.probes]
+            return draw(generator(self.seed), rows, self.num_probes, system.data)
+
+        return self.strategy.iterative_solver(system, probes, self.num_probes + 1, factors)
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,7 @@ class Evaluation:
 
     Attributes:
         per_probe: (N,) F from each probe alone; N = 1 if it is exact. Differentiable.
+        weights: (m,) Ψ⁻¹ r.
         bias: The part of the standard error that more probes would not reduce.
         failure: Why the result falls short, with the remedy; empty if it does not.
     """
@@ -82,13 +88,15 @@ class Evaluation:
         residual: Tensor | None = None,
     ) -> None:
         trends = system.prior.trends()
+        self._solver = solver
         self.fitted: list[FittedTrend] = []
         if any(profile or restricted or not trend.parameters for trend in trends):
             self._fit_trends(system, solver, trends, restricted)
         else:
             residual = system.residual(system.prior.mean) if residual is None else residual
-            self.logdets, form = logdet_and_inverse_form(solver, residual[:, None])
-            self.misfit = form[0, 0]
+            self.logdets, form, solution = logdet_and_inverse_form(solver, residual[:, None])
+            self.misfit, self.weights = form[0, 0], solution[:, 0]
+            self._trend_columns = (solution[:, :0], solution[:, :0])
         self.per_probe = (self.logdets + self.misfit) / 2 + penalty
         if not self.per_probe.isfinite().all():
             raise ValueError(
@@ -116,16 +124,25 @@ class Evaluation:
             method="slq" if sampled else "exact",
         )
 
+    def information(self, changes: Tensor, accuracy: float) -> Tensor:
+        """changesᵀ Ψ⁻¹ changes (k, k), of the part of `changes` (m, k) that no trend takes up."""
+        columns, solved = self._trend_columns
+        taken = columns @ torch.linalg.solve(solved.T @ columns, solved.T @ changes)
+        form = self._solver.inverse_form(changes - taken, accuracy)
+        return (form + form.T) / 2
+
     def _fit_trends(
         self, system: System, solver: Solver, trends: list[Trend], restricted: bool
     ) -> None:
         design = torch.cat([trend.design for trend in trends], dim=1)
         drift = Drift(system.forward @ design, system.residual(system.prior.fixed_mean()))
-        self.logdets, form = logdet_and_inverse_form(solver, drift.rhs)
+        self.logdets, form, solution = logdet_and_inverse_form(solver, drift.rhs)
         self.misfit = drift.misfit(form)
         if restricted:
             self.logdets = self.logdets + drift.information_logdet(form)
         with torch.no_grad():
+            self.weights = solution[:, 0] - solution[:, 1:] @ drift.correction(form)
+            self._trend_columns = (drift.rhs[:, 1:].detach(), solution[:, 1:])
             widths = [trend.design.shape[1] for trend in trends]
             values, errors = drift.coefficients(form), drift.error_roots(form)[1].norm(dim=1)
         self.fitted = list(map(FittedTrend, trends, values.split(widths), errors.split(widths)))

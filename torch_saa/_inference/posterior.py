@@ -16,6 +16,7 @@ from .._solvers.system import System
 from .._support.inputs import real_array
 from .._support.random import draw_count, generator
 from .conditioning import Conditioning, PosteriorOptions
+from .variance import variance_of
 
 State = Callable[[], Mapping[str, Tensor]]
 
@@ -153,5 +154,5 @@ class Posterior:
     def _variance_and_error(self) -> tuple[Tensor, Tensor]:
         conditioning, functionals = self._current()
         if self._variances is None or self._variances[0] is not conditioning:
-            self._variances = (conditioning, *conditioning.variance(functionals))
+            self._variances = (conditioning, *variance_of(conditioning, functionals))
         return self._variances[1].clone(), self._variances[2].clone()

@@ -31,6 +31,7 @@ def start_from_data(system: System, *, everything: bool = False) -> None:
         raise ValueError("A is zero, so the data say nothing of the unknowns. Check its units.")
 
     def gain(covariance: LinearOperator) -> float:
+        system.workspace.products += _PROBES
         signal = (pulled * adopt(covariance, prior.size).times(pulled)).sum() / _PROBES
         return ((1 - _NOISE_SHARE) * residual.square().sum() / signal).item() if signal else 1.0
 

@@ -4,6 +4,10 @@ import torch
 from torch import Tensor
 
 from .._support.errors import IndefiniteError
+from .._support.memory import blocks
+
+# Columns that are multiplied at once: wide enough for full speed.
+_PANEL = 256
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -33,3 +37,17 @@ def inverse_triangle(lower: Tensor) -> Tensor:
     """The inverse of a lower triangular matrix (k, k)."""
     identity = torch.eye(len(lower), dtype=lower.dtype, device=lower.device)
     return torch.linalg.solve_triangular(lower, identity, upper=False)
+
+
+def lower_congruence(lower: Tensor, matrix: Tensor) -> Tensor:
+    """The lower triangle of Lᵀ M L, at under half the work. What lies above it is not defined."""
+    size = len(lower)
+    half, result = torch.zeros_like(lower), torch.zeros_like(lower)
+    cuts = list(blocks(size, 1, _PANEL))
+    for cut in cuts:
+        rest = slice(cut.start, size)
+        half[rest, cut] = matrix[rest, rest] @ lower[rest, cut]
+    for cut in cuts:
+        rest = slice(cut.start, size)
+        result[cut, : cut.stop] = lower[rest, cut].T @ half[rest, : cut.stop]
+    return result

@@ -13,6 +13,9 @@ from .quadrature import ErrorTracker, tridiagonal_functions
 
 # One step gives a multiple of w: no direction of its own for A^power w.
 _MIN_STEPS = 2
+_FIRST_CAPACITY = 16
+# In √ε. Taking out a smaller overlap changes a vector's length by no more than rounding.
+_SLIGHT_OVERLAP = 8
 
 
 @dataclass(frozen=True)
@@ -27,35 +30,48 @@ class LanczosResult:
     converged: bool
 
 
-class _KrylovSpace:
-    """The Lanczos vectors (as rows) and the tridiagonal of one start vector."""
+class _KrylovSpaces:
+    """The Lanczos vectors of the columns still in the block, in one array (slots, steps, m)."""
 
-    def __init__(self, like: Tensor) -> None:
-        self._rows = like.new_empty(8, len(like))
-        self.diagonal: list[float] = []
-        self.off_diagonal: list[float] = []
-        self._size = 0
+    def __init__(self, starts: Tensor) -> None:
+        self._vectors, self._size = (
+            starts.new_empty(len(starts), _FIRST_CAPACITY, starts.shape[1]),
+            0,
+        )
+        self._use(np.arange(len(starts)))
 
-    @property
-    def basis(self) -> Tensor:
-        return self._rows[: self._size]
-
-    def append(self, vector: Tensor) -> None:
-        if self._size == len(self._rows):
-            grown = vector.new_empty(2 * self._size, len(vector))
-            grown[: self._size] = self._rows
-            self._rows = grown
-        self._rows[self._size] = vector
+    def append(self, rows: Tensor) -> None:
+        if self._size == self._vectors.shape[1]:
+            grown = rows.new_empty(len(rows), 2 * self._size, rows.shape[1])
+            for row in range(len(rows)):
+                grown[row, : self._size] = self._basis(row)
+            self._vectors = grown
+            self._use(np.arange(len(rows)))
+        self._vectors[
+            self._index if len(rows) < len(self._vectors) else slice(None), self._size
+        ] = rows
         self._size += 1
 
-    def orthogonalize_(self, vector: Tensor) -> None:
-        vector.addmv_(self.basis.T, self.basis @ vector, alpha=-1)
+    def keep(self, rows: np.ndarray) -> None:
+        self._use(self._slots[rows])
 
-    def evaluate(self, power: float) -> tuple[float, Tensor]:
-        log_form, weights = tridiagonal_functions(
-            np.array(self.diagonal), np.array(self.off_diagonal[:-1]), power
-        )
-        return log_form, torch.from_numpy(weights).to(self._rows) @ self.basis
+    def orthogonalize_(self, residuals: Tensor, due: np.ndarray) -> None:
+        if due.all() and len(due) == len(self._vectors) and residuals.device.type != "cpu":
+            bases = self._vectors[:, : self._size]
+            residuals[:, None].baddbmm_(residuals[:, None] @ bases.mT, bases, alpha=-1)
+            return
+        for row in np.flatnonzero(due).tolist():
+            basis = self._basis(row)
+            residuals[row].addmv_(basis.T, basis @ residuals[row], alpha=-1)
+
+    def combine(self, row: int, weights: np.ndarray) -> Tensor:
+        return _to_device(weights, self._vectors).to(self._vectors.dtype) @ self._basis(row)
+
+    def _basis(self, row: int) -> Tensor:
+        return self._vectors[self._slots[row], : self._size]
+
+    def _use(self, slots: np.ndarray) -> None:
+        self._slots, self._index = slots, _to_device(slots, self._vectors)
 
 
 def lanczos(
@@ -78,6 +94,8 @@ def lanczos(
     A new vector is fully reorthogonalised when its overlap with the sum of the earlier ones
     reaches `tolerable_overlap`: 0 is always, and infinity never. So is the next, since the
     recurrence would bring the overlap back from the vector before.
+
+    The host waits for the device once a step.
     """
     size, count = starts.shape
     norm_tensor = torch.linalg.vector_norm(starts, dim=0)
@@ -89,26 +107,33 @@ def lanczos(
     largest, converged = 0.0, True
 
     (active,) = np.nonzero(norms)
-    current = (starts / norm_tensor).T[norm_tensor != 0].contiguous()
+    current = (starts / norm_tensor).T.index_select(0, _to_device(active, starts)).contiguous()
     previous, beta = torch.zeros_like(current), current.new_zeros(len(active), 1)
-    spaces = {column: _KrylovSpace(starts[:, 0]) for column in active.tolist()}
+    spaces, tridiagonals = _KrylovSpaces(current), []
     step, sums, follow_up = 0, torch.zeros_like(current), np.zeros(count, dtype=bool)
     while len(active):
         step += 1
+        spaces.append(current)
         # The recurrence is fastest on rows, and sparse products on columns.
         residual = contiguous(matmul(contiguous(current.T)).T).addcmul(beta, previous, value=-1)
-        alpha = torch.linalg.vecdot(current, residual)[:, None]
+        alpha = _dots(current, residual)
         residual.addcmul_(alpha, current, value=-1)
-        overlaps = torch.linalg.vecdot(sums.add_(current), residual).abs()
-        lost = (overlaps >= tolerable_overlap * residual.norm(dim=1)).cpu().numpy()
-        due, follow_up[active] = lost | follow_up[active], lost & ~follow_up[active]
-        for row, column in enumerate(active.tolist()):
-            spaces[column].append(current[row])
-            if due[row]:
-                spaces[column].orthogonalize_(residual[row])
+        foreseen = follow_up[active] | (tolerable_overlap == 0)
+        spaces.orthogonalize_(residual, foreseen)
+        overlap = _dots(sums.add_(current), residual).abs()
         beta = torch.linalg.vector_norm(residual, dim=1, keepdim=True)
+        diagonal, off_diagonal, overlaps = _to_host(torch.cat([alpha, beta, overlap], dim=1)).T
+        lost = (overlaps / max(tolerable_overlap, 1e-100) > off_diagonal) & ~foreseen
+        follow_up[active] = lost
+        if lost.any():
+            spaces.orthogonalize_(residual, lost)
+            slight = _SLIGHT_OVERLAP * torch.finfo(starts.dtype).eps ** 0.5
+            if (overlaps > slight * off_diagonal)[lost].any():
+                beta = torch.linalg.vector_norm(residual, dim=1, keepdim=True)
+                off_diagonal = _to_host(beta[:, 0])
 
-        diagonal, off_diagonal = _to_host(torch.cat([alpha, beta], dim=1)).T
+        tridiagonals.append(np.zeros((count, 2)))
+        tridiagonals[-1][active] = np.column_stack([diagonal, off_diagonal])
         tracker.update(active, diagonal, off_diagonal)
         largest = max(largest, diagonal.max())
         errors = np.where(is_solve, tracker.inverse_errors(), tracker.log_errors())
@@ -119,19 +144,30 @@ def lanczos(
         if step == max_steps or (step + 1) * len(active) > max_vectors:
             converged, finished = bool(finished.all()), np.ones_like(finished)
 
-        for row, column in enumerate(active.tolist()):
-            spaces[column].diagonal.append(diagonal[row])
-            spaces[column].off_diagonal.append(off_diagonal[row])
-            if finished[row]:
-                log_forms[column], vectors[column] = spaces.pop(column).evaluate(powers[column])
-                steps[column] = step
         if finished.any():
-            active, kept = active[~finished], torch.from_numpy(~finished).to(starts.device)
+            for row, column in zip(
+                np.flatnonzero(finished).tolist(), active[finished], strict=True
+            ):
+                entries = np.array([each[column] for each in tridiagonals])
+                log_forms[column], weights = tridiagonal_functions(
+                    entries[:, 0], entries[:-1, 1], powers[column]
+                )
+                vectors[column], steps[column] = spaces.combine(row, weights), step
+            active, kept = active[~finished], _to_device(np.flatnonzero(~finished), starts)
             current, residual, beta, sums = (x[kept] for x in (current, residual, beta, sums))
+            spaces.keep(~finished)
         previous, current = current, residual.div_(beta)
     return LanczosResult(
         vectors.T * norm_tensor, log_forms * norms**2, errors, steps, largest, converged
     )
+
+
+def _dots(left: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.vecdot(left, right)[:, None]
+
+
+def _to_device(array: np.ndarray, like: Tensor) -> Tensor:
+    return torch.from_numpy(array).to(like.device, non_blocking=True)
 
 
 def _to_host(tensor: Tensor) -> np.ndarray:

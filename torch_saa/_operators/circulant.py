@@ -20,14 +20,14 @@ _GPU_BATCH = 2**26
 _FFT_COST = 20
 
 
-def embedding_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The smallest fast FFT lengths at which no lag of the grid wraps onto another."""
-    return tuple(next_fast_len(2 * size - 1, real=True) for size in shape)
+def embedding_shape(shape: tuple[int, ...], padding: int = 2) -> tuple[int, ...]:
+    """Fast FFT lengths, `padding` times the grid's. From 2 on, no lag wraps onto another."""
+    return tuple(next_fast_len(padding * size - 1, real=True) if size > 1 else 1 for size in shape)
 
 
-def embedding_lags(shape: tuple[int, ...], spacing: tuple[float, ...]) -> Tensor:
+def embedding_lags(shape: tuple[int, ...], spacing: tuple[float, ...], padding: int = 2) -> Tensor:
     """(N, dim) signed offsets of the circulant's first column, in C order and the grid's units."""
-    sizes = embedding_shape(shape)
+    sizes = embedding_shape(shape, padding)
     axes = (np.fft.fftfreq(n, 1 / n) * step for n, step in zip(sizes, spacing, strict=True))
     return torch.from_numpy(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(sizes)))
 
@@ -40,20 +40,24 @@ class GridCovariance(SymmetricOperator):
     positions in C order, absent if they are all cells in that order.
     """
 
-    def __init__(self, spectrum: Tensor, *cells: Tensor, grid_shape: tuple[int, ...]) -> None:
-        super().__init__(spectrum, *cells, grid_shape=grid_shape)
+    def __init__(
+        self, spectrum: Tensor, *cells: Tensor, grid_shape: tuple[int, ...], padding: int = 2
+    ) -> None:
+        super().__init__(spectrum, *cells, grid_shape=grid_shape, padding=padding)
         self._spectrum, self._cells = spectrum, (cells[0] if cells else None)
-        self._grid_shape, self._padded_shape = grid_shape, embedding_shape(grid_shape)
+        self._grid_shape, self._padded_shape = grid_shape, embedding_shape(grid_shape, padding)
         self._padded_size = math.prod(self._padded_shape)
 
     @classmethod
     def from_lags(
-        cls, values: Tensor, shape: tuple[int, ...], cells: Tensor | None
+        cls, values: Tensor, shape: tuple[int, ...], cells: Tensor | None, padding: int
     ) -> "GridCovariance":
         """From the kernel's `values` at `embedding_lags`, differentiably."""
-        spectrum = torch.fft.rfftn(values.reshape(embedding_shape(shape))).real
+        spectrum = torch.fft.rfftn(values.reshape(embedding_shape(shape, padding))).real
         positions = () if cells is None else (cells,)
-        return cls(spectrum.movedim(-1, 0).contiguous(), *positions, grid_shape=shape)
+        return cls(
+            spectrum.movedim(-1, 0).contiguous(), *positions, grid_shape=shape, padding=padding
+        )
 
     @property
     def cost(self) -> float:
@@ -66,10 +70,10 @@ class GridCovariance(SymmetricOperator):
             self._store(self._convolve(images, self._multiplier), rows[block])
         return rows.T
 
-    def sampler(self) -> Callable[[np.random.Generator, int], Tensor] | None:
-        """A function that draws (n, k) exact samples, or None if the circulant is indefinite."""
+    def sampler(self, *, clip: bool = False) -> Callable[[np.random.Generator, int], Tensor] | None:
+        """A function that draws (n, k) samples. If the circulant is indefinite, None or clipped."""
         deficit = (-self._spectrum).clamp_min(0).mean()
-        if deficit > 16 * torch.finfo(self.dtype).eps * self._spectrum.mean():
+        if not clip and deficit > 16 * torch.finfo(self.dtype).eps * self._spectrum.mean():
             return None
         root = self._as_multiplier(self._spectrum.clamp_min(0).sqrt())
 

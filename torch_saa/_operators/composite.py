@@ -71,6 +71,11 @@ class Kronecker(Operator):
                 gradients += no_gradients(factor)
         return gradients
 
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        height, width = self.fast.shape
+        slow = self.slow.entries(rows // height, columns // width)
+        return slow * self.fast.entries(rows % height, columns % width)
+
     def _diagonal(self) -> Tensor:
         if not self.slow.is_square:
             return super()._diagonal()

@@ -32,10 +32,10 @@ class Dense(Operator):
         return DENSE_ENTRY_COST * self.matrix.numel()
 
     def times(self, columns: Tensor) -> Tensor:
-        return self.matrix @ columns
+        return _dense_product(self.matrix, columns)
 
     def t_times(self, columns: Tensor) -> Tensor:
-        return self.matrix.T @ columns
+        return _dense_product(self.matrix.T, columns)
 
     def to_dense(self) -> Tensor:
         return self.matrix
@@ -160,17 +160,17 @@ class Sparse(Operator):
         return SPARSE_ENTRY_COST * (len(self._values) + sum(self.shape))
 
     def times(self, columns: Tensor) -> Tensor:
-        return _product(self._csr, columns)
+        return _product(self.csr, columns)
 
     def t_times(self, columns: Tensor) -> Tensor:
-        return _product(self._t_csr, columns)
+        return _product(self.t_csr, columns)
 
     @cached_property
-    def _csr(self) -> Tensor:
+    def csr(self) -> Tensor:
         return _csr_tensor(self._pointers, self._indices, self._values, self.shape)
 
     @cached_property
-    def _t_csr(self) -> Tensor:
+    def t_csr(self) -> Tensor:
         values = self._values.index_select(0, self._t_order)
         return _csr_tensor(self._t_pointers, self._t_indices, values, self.shape[::-1])
 
@@ -186,6 +186,12 @@ class Sparse(Operator):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._args
+
+
+def _dense_product(matrix: Tensor, columns: Tensor) -> Tensor:
+    # As rows, a few vectors are multiplied up to three times faster.
+    few = columns.shape[1] <= Dense.fewest_columns
+    return (contiguous(columns.T) @ matrix.T).T if few else matrix @ columns
 
 
 def _product(csr: Tensor, columns: Tensor) -> Tensor:

@@ -55,6 +55,8 @@ class KernelCovariance(SymmetricOperator):
         return self._kernel(self._points, self._points)
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        if rows.shape[-1:] == (1,) and rows.ndim > 1 and columns.ndim == 1:
+            return self._kernel(self._points[rows[..., 0]], self._points[columns])
         rows, columns = torch.broadcast_tensors(rows, columns)
         left, right = (self._points[x.flatten(), None] for x in (rows, columns))
         return self._kernel(left, right).view(rows.shape)

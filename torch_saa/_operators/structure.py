@@ -1,5 +1,6 @@
 """The rules by which structure picks the algorithm."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,8 +60,20 @@ def separable_factors(psi: Psi) -> tuple[Operator, Operator] | None:
     return None
 
 
+def separable_with_gaps(psi: Psi) -> tuple[Kronecker, Tensor] | None:
+    """K_t ⊗ K_s and the rows (m,) of it that Ψ holds, if Ψ is a part of a separable matrix."""
+    signal, uniform = psi.signal, isinstance(psi.noise, Diagonal) and psi.noise.is_uniform
+    if not (uniform and isinstance(signal, Congruence) and isinstance(signal.prior, Kronecker)):
+        return None
+    rows, weights = picked_columns(signal.forward) or (None, None)
+    if rows is None or weights is None or (weights != 1).any() or len(rows.unique()) < len(rows):
+        return None
+    return signal.prior, rows
+
+
 def cross_factors(forward: Operator, prior: Operator) -> tuple[Operator, Operator]:
-    """The two Kronecker factors of Q Aᵀ, where Ψ is separable."""
+    """The two Kronecker factors of Q Aᵀ, where Ψ is separable or would be but for its gaps."""
+    forward = forward.inner if isinstance(forward, Product) else forward
     return Product(prior.slow, forward.slow.mT), Product(prior.fast, forward.fast.mT)
 
 
@@ -91,14 +104,30 @@ def compose(forward: Operator, basis: Operator, team: Team = ALONE) -> Operator:
     return Dense(team.fill_columns(zeros, columns, Product(forward, basis).column_blocks))
 
 
+def select_rows(selection: Sparse, forward: Operator) -> Operator:
+    """selection · A, stored if A is."""
+    if isinstance(forward, Sparse):
+        return Sparse.from_scipy(selection.to_scipy() @ forward.to_scipy()).to(forward.device)
+    if isinstance(forward, Dense):
+        return Dense(selection.times(forward.matrix))
+    return Product(selection, forward)
+
+
+def picked_columns(forward: Operator) -> tuple[Tensor, Tensor] | None:
+    """The column and the weight (m,) of each row, if A is sparse with one entry in each."""
+    if not isinstance(forward, Sparse) or (forward.csr.crow_indices().diff() != 1).any():
+        return None
+    return forward.csr.col_indices().long(), forward.csr.values()
+
+
 def without_empty_columns(operator: Operator) -> tuple[Operator, Tensor]:
     """A stored matrix without its zero columns, and a mask of those kept. Others keep them all."""
     if isinstance(operator, Dense):
         kept = operator.matrix.any(dim=0)
-        return Dense(operator.matrix[:, kept]), kept
+        return operator if kept.all() else Dense(operator.matrix[:, kept]), kept
     if isinstance(operator, Sparse):
         matrix = operator.to_scipy()
-        used = matrix.count_nonzero(axis=0) > 0
+        used = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
         pruned = Sparse.from_scipy(matrix[:, used]).to(operator.device, operator.dtype)
         return pruned, torch.from_numpy(used).to(operator.device)
     return operator, operator.zeros(operator.shape[1]) == 0

@@ -16,8 +16,10 @@ class Factor:
     Any such G gives the right answer. A better one gives it in fewer steps, with less scatter.
     """
 
-    # tr(R⁻¹ A Q Aᵀ), as far as this factor knows it.
-    signal_to_noise = 0.0
+    # tr(R⁻¹ A Q Aᵀ), if this factor knows it.
+    signal_to_noise: float | None = None
+    # Of building it, as `Operator.cost`. A fit keeps a costly factor while θ moves little.
+    cost = 0.0
 
     def __init__(self, matrix: LinearOperator | Tensor, logdet: Tensor) -> None:
         self._matrix, self.logdet = adopt(matrix, matrix.shape[0]), logdet

@@ -40,15 +40,11 @@ class Basis(Preconditioner):
         object.__setattr__(self, "nodes", integers(nodes, "nodes"))
 
     def factor(self, system: System) -> LowRankFactor:
-        return LowRankFactor(system.workspace.remember(self, lambda: self._project(system)), system)
+        return LowRankFactor(projection_of(self, system), system)
 
-    def _project(self, system: System) -> Projection:
-        if not (fields := system.prior.fields()):
-            raise ValueError(f"{self} needs a prior with a domain. Use preconditioner=None.")
-        limit = system.workspace.memory_limit
-        require_memory(projection_bytes(self, system), f"{self}", "Use fewer nodes", limit)
-        matrix, nodes = interpolation(self, fields[0].domains)
-        return Projection.through(system, matrix, torch.from_numpy(nodes))
+    def matrix(self, system: System) -> tuple[Operator, np.ndarray]:
+        """U (n, r) and its nodes (r, axes), as from `interpolation`."""
+        return interpolation(self, system.prior.fields()[0].domains)
 
     @abstractmethod
     def stencil(self, positions: np.ndarray, count: int) -> Stencil:
@@ -95,6 +91,20 @@ class SplineBasis(Basis):
         return np.linspace(0, 1, count), first[:, None] + np.arange(width), weights
 
 
+def projection_of(basis: Basis, system: System) -> Projection:
+    """AU. Computed once."""
+    return system.workspace.remember(basis, lambda: _project(basis, system))
+
+
+def _project(basis: Basis, system: System) -> Projection:
+    if not system.prior.fields():
+        raise ValueError(f"{basis} needs a prior with a domain. Use preconditioner=None.")
+    limit = system.workspace.memory_limit
+    require_memory(projection_bytes(basis, system), f"{basis}", "Use fewer nodes", limit)
+    matrix, nodes = basis.matrix(system)
+    return Projection.through(system, matrix, torch.from_numpy(nodes))
+
+
 def stencil_along(basis: Basis, positions: np.ndarray, count: int) -> Stencil:
     """The stencil of `count` nodes that span `positions`, in their units."""
     low, extent = positions.min(), np.ptp(positions)
@@ -118,6 +128,7 @@ def node_counts(basis: Basis, axes: int) -> tuple[int, ...]:
 def projection_bytes(basis: Basis, system: System) -> float:
     """The memory that a basis needs, if none of its nodes is dropped."""
     rank = math.prod(node_counts(basis, len(system.workspace.basis_choice) - 1))
+    rank += getattr(basis, "cells", 0)
     stays_sparse = isinstance(basis, SplineBasis) and isinstance(system.forward, Sparse)
     return 8.0 * rank * (CORE_COPIES * rank + (0 if stays_sparse else len(system.data)))
 

@@ -1,20 +1,23 @@
-"""Choosing the kind and the rank of the basis. No clock is read, so the choice repeats."""
+"""The automatic preconditioner. No clock is read, so the choice repeats."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._domains.base import Domain
+from .._operators.matrices import Sparse
 from .._solvers.system import System
 from .base import Factor, Preconditioner
 from .bases import Basis, ChebyshevBasis, SplineBasis, node_counts, projection_bytes
 from .cost_model import CostModel, Prediction
 from .low_rank import LowRankFactor
 from .projection import Projection
+from .refined import RefinedBasis
+from .sparse import SparseWhitener
+from .trial import whitener_time
 
 # What users pass: a preconditioner, None for the noise's whitener alone, or "auto".
 Request = Preconditioner | str | None
@@ -26,12 +29,16 @@ _KINDS: tuple[Callable[[tuple[int, ...]], Basis], ...] = (
 )
 # At this rank an evaluation of the surrogate takes a few hundredths of a second.
 _STARTER_NODES = 400
+# The most entries of its AU, where that is dense.
+_STARTER_ENTRIES = 2**25
 # In nats: below this, a smaller standard error is not worth much time.
 _AMPLE_STD_ERROR = 0.1
 # But halving it is always worth this factor in time.
 _SMALL_PREMIUM = 1.2
 # Nodes grow by this factor, on each axis that misses this share of what the worst one does.
 _GROWTH, _NEAR_TIE = 1.2, 0.7
+# Exact cells to try, for each even node.
+_EXACT_SHARES = (0.25, 0.6)
 
 
 def resolve(request: Request, system: System, columns: int) -> Preconditioner | None:
@@ -40,8 +47,8 @@ def resolve(request: Request, system: System, columns: int) -> Preconditioner | 
         return request
     workspace = system.workspace
     if not workspace.basis_choice.any():
-        basis = _choose_basis(system, columns) if system.prior.fields() else None
-        code = _encode(basis, len(workspace.basis_choice) - 1)
+        chosen = choose(system, columns)
+        code = _encode(chosen, len(workspace.basis_choice) - 1)
         workspace.basis_choice = workspace.basis_choice.new_tensor(code)
     return decode_choice(workspace.basis_choice)
 
@@ -52,6 +59,10 @@ def factor_of(preconditioner: Preconditioner | None, system: System) -> Factor:
     if preconditioner is None:
         return LowRankFactor(Projection.empty(system), system)
     return preconditioner.factor(system)
+
+
+def _refined(share: float, nodes: tuple[int, ...]) -> Basis:
+    return RefinedBasis(nodes, math.ceil(share * math.prod(nodes)) + 1)
 
 
 def _score(prediction: Prediction) -> float:
@@ -77,11 +88,23 @@ def _refinements(
 
 
 @torch.no_grad()
-def _choose_basis(system: System, columns: int) -> Basis | None:
-    """The basis with the least predicted time × √(standard error), or None if none pays."""
+def choose(system: System, columns: int) -> Basis | SparseWhitener | None:
+    """The fastest preconditioner for so many Lanczos runs at each θ."""
+    if not system.prior.fields():
+        return None
     model = CostModel(system, columns)
+    basis, time = _best_basis(system, model)
+
+    return (
+        SparseWhitener() if whitener_time(SparseWhitener(), system, model, time) < time else basis
+    )
+
+
+def _best_basis(system: System, model: CostModel) -> tuple[Basis | None, float]:
+    """That with the least predicted time × √(standard error), or None; and its time."""
     found: dict[Basis | None, Prediction] = {None: model.predict_without_basis()}
-    for kind in _KINDS:
+    shares = _EXACT_SHARES if RefinedBasis.suits(system) else ()
+    for kind in _KINDS + tuple(partial(_refined, share) for share in shares):
         tried: list[Basis] = []
         for basis, missed_variance in _refinements(kind, model):
             # With more nodes than data, the surrogate is harder to factor than Ψ itself.
@@ -101,33 +124,39 @@ def _choose_basis(system: System, columns: int) -> Basis | None:
     time, std_error, _ = found[best]
     near = (x for x in found if found[x].time <= _SMALL_PREMIUM * time)
     finest = min(near, key=lambda x: found[x].std_error)
-    return finest if found[finest].std_error < std_error / 2 else best
+    best = finest if found[finest].std_error < std_error / 2 else best
+    return best, found[best].time
 
 
-def starter_basis(domains: Sequence[Domain], rows: int) -> Basis:
+def starter_basis(system: System) -> Basis:
     """Hat functions of modest rank, for a first look when θ may be far from right."""
-    points = [domain.points.numpy() for domain in domains]
+    points, rows = [x.points.numpy() for x in system.prior.fields()[0].domains], len(system.data)
     levels = [len(np.unique(x)) for each in points for x in each.T]
-    budget, counts = float(min(_STARTER_NODES, 4 * rows)), [1] * len(levels)
+    most = _STARTER_NODES if isinstance(system.forward, Sparse) else _STARTER_ENTRIES // rows + 1
+    budget, counts = float(min(_STARTER_NODES, most, 4 * rows)), [1] * len(levels)
     for done, axis in enumerate(np.argsort(levels, kind="stable")):
         counts[axis] = max(1, min(levels[axis], round(budget ** (1 / (len(levels) - done)))))
         budget /= counts[axis]
     return SplineBasis(tuple(counts))
 
 
-def _encode(basis: Basis | None, axes: int) -> list[int]:
+def _encode(basis: Basis | SparseWhitener | None, axes: int) -> list[int]:
     """A choice as integers for a `state_dict`: the kind, then the nodes on each axis.
 
-    The kind is 1 for no basis, 2 for Chebyshev and 2 + degree for splines. 0 is "not yet chosen".
+    The kind is 1 for no basis, 2 for Chebyshev and 2 + degree for splines, −1 for the sparse
+    whitener, and −k for hat functions with k exact cells. 0 is "not yet chosen".
     """
-    if basis is None:
-        return [1] + [0] * axes
-    return [2 + getattr(basis, "degree", 0), *node_counts(basis, axes)]
+    if not isinstance(basis, Basis):
+        return [1 if basis is None else -1] + [0] * axes
+    kind = -basis.cells if isinstance(basis, RefinedBasis) else 2 + getattr(basis, "degree", 0)
+    return [kind, *node_counts(basis, axes)]
 
 
-def decode_choice(code: Tensor) -> Basis | None:
+def decode_choice(code: Tensor) -> Basis | SparseWhitener | None:
     """The inverse of `_encode`."""
     kind, *nodes = code.tolist()
+    if kind < -1:
+        return RefinedBasis(nodes, -kind)
     if kind < 2:
-        return None
+        return SparseWhitener() if kind < 0 else None
     return ChebyshevBasis(nodes) if kind == 2 else SplineBasis(nodes, degree=kind - 2)

@@ -15,10 +15,11 @@ import numpy as np
 import torch
 
 from .._operators.matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Sparse
-from .._operators.scattered import KERNEL_ENTRY_COST
 from .._solvers.system import System
 from .._support.random import generator, rademacher
 from .bases import Basis, SplineBasis, stencil_along
+from .low_rank import factor_cost
+from .refined import strongest_cells
 
 # Adjoint products behind the gains, and places where the interpolation error is measured. The
 # choice needs each only to within a factor of two.
@@ -33,8 +34,6 @@ _VECTOR_ENTRY_COST = 600
 _COHERENCE = 0.1
 # Lanczos steps ≈ least + scale × (the largest missed eigenvalue)^power, as fitted to measurements.
 _LEAST_STEPS, _STEP_SCALE, _STEP_POWER = 2, 2.2, 0.4
-# Multiples of r³ in a factor with its gradient, and of one evaluation of the r × r kernel.
-_FACTOR_CUBES, _KERNEL_PASSES = 12, 4
 # Costs of writing one entry of a vector, and of a sparse-by-sparse product over a plain one.
 _WRITE_COST, _SPARSE_PRODUCT_COST = 100, 20
 
@@ -53,11 +52,11 @@ class _Axis:
 
     def __init__(self, values: np.ndarray, along: Callable[[np.ndarray], np.ndarray]) -> None:
         self.levels, self._level_of_point = np.unique(values, return_inverse=True)
-        self._along = along
+        self._along, self.missed_variance = along, cache(self._missed_variance)
         spread = np.arange(_TEST_POSITIONS) * (math.sqrt(5) - 1) / 2 % 1
         self._tested = np.unique((spread * len(self.levels)).astype(int))
 
-    def missed_variance(self, basis: Basis, count: int) -> float:
+    def _missed_variance(self, basis: Basis, count: int) -> float:
         nodes, used, weights = stencil_along(basis, self.levels, count)
         errors = np.hstack([np.zeros((len(self._tested), len(nodes))), -np.eye(len(self._tested))])
         np.put_along_axis(errors, used[self._tested], weights[self._tested], axis=1)
@@ -80,6 +79,7 @@ class CostModel:
     def __init__(self, system: System, columns: int) -> None:
         forward, psi, field = system.forward, system.psi, system.prior.fields()[0]
         self._forward, self._psi, self._columns = forward, psi, columns
+        self._system = system
         points = [domain.points.numpy() for domain in field.domains]
         middle = np.concatenate([x[len(x) // 2] for x in points])
 
@@ -104,6 +104,7 @@ class CostModel:
             ].tocoo()
 
     def predict_without_basis(self) -> Prediction:
+        self._system.workspace.products += _GAIN_PROBES
         pushed = self._whitening * self._psi.signal.times(self._whitening * self._probes)
         trace = (pushed * self._probes).double().sum().item() / _GAIN_PROBES
         squares = pushed.double().square().sum().item() / _GAIN_PROBES
@@ -125,14 +126,15 @@ class CostModel:
         return missed
 
     def predict(self, basis: Basis, missed_variance: float) -> Prediction:
-        gains = self._gains(basis.nodes)
+        exact = getattr(basis, "cells", 0)
+        gains = self._gains(basis.nodes, exact)
         nodes, (rows, unknowns) = math.prod(basis.nodes), self._forward.shape
         rank, apply = nodes, DENSE_ENTRY_COST * rows * nodes
         forming = nodes * (self._forward.cost + _WRITE_COST * unknowns)
         if self._factor_of_axis[-1] > 0:
             apply, forming = apply / basis.nodes[0] + _WRITE_COST * rows, forming / basis.nodes[0]
         elif isinstance(basis, SplineBasis):
-            rank = int(np.count_nonzero(gains))
+            rank = int(np.count_nonzero(gains)) + exact
             stencil = (basis.degree + 1) ** len(self.axes)
             if self._some_rows is not None:
                 cells = self._cells(basis.nodes)[self._some_rows.col]
@@ -140,10 +142,15 @@ class CostModel:
                 per_row = crossed / self._some_rows.shape[0] * stencil / (basis.degree + 1)
                 apply = min(apply, SPARSE_ENTRY_COST * rows * per_row)
                 forming = _SPARSE_PRODUCT_COST * stencil * self._forward.cost
-        setup = _FACTOR_CUBES * rank**3 + _KERNEL_PASSES * KERNEL_ENTRY_COST * rank**2
+        setup = factor_cost(rank)
         setup += rank * apply / 2 + forming / _EVALUATIONS
-        step = 4 * apply + 4 * DENSE_ENTRY_COST * rank**2
+        step = 4 * apply + 2 * DENSE_ENTRY_COST * rank**2
         return self._predict(_COHERENCE * missed_variance * gains, setup, step)
+
+    def step_time(self, extra_cost: float) -> float:
+        """Of one Lanczos step on every column, if G and Gᵀ cost so much for each."""
+        column = self._psi.cost + extra_cost + _VECTOR_ENTRY_COST * self._psi.shape[0]
+        return self._columns * column + _STEP_OVERHEAD
 
     def _predict(self, missed: np.ndarray, setup: float, extra_step_cost: float) -> Prediction:
         rows = self._psi.shape[0]
@@ -153,8 +160,7 @@ class CostModel:
         std_error = math.sqrt(
             min(rows / modes.size, 1) * (np.log1p(modes) ** 2).sum() / self._columns
         )
-        column = self._psi.cost + extra_step_cost + _VECTOR_ENTRY_COST * rows
-        step = self._columns * column + _STEP_OVERHEAD
+        step = self.step_time(extra_step_cost)
         return Prediction(setup + (steps + 1) * step, std_error, setup + 3 * step)
 
     def _cells(self, counts: tuple[int, ...]) -> np.ndarray:
@@ -166,7 +172,13 @@ class CostModel:
             previous = factor
         return cell.ravel()
 
-    def _cell_gains(self, counts: tuple[int, ...]) -> np.ndarray:
+    def _cell_gains(self, counts: tuple[int, ...], exact: int) -> np.ndarray:
         cells = self._cells(counts)
-        sums = [np.bincount(cells, x, minlength=math.prod(counts)) for x in self._pulled]
+        if exact:
+            # These miss nothing, so they go to a cell that is left out.
+            cells[strongest_cells(self._system)[:exact]] = math.prod(counts)
+        sums = [
+            np.bincount(cells, x, minlength=math.prod(counts))[: math.prod(counts)]
+            for x in self._pulled
+        ]
         return np.square(sums).mean(axis=0)

@@ -12,46 +12,74 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._linalg.cholesky import cholesky, semidefinite_root
-from .._operators.base import Gradients
-from .._operators.matrices import Diagonal
+from .._linalg.cholesky import cholesky, inverse_triangle, lower_congruence, semidefinite_root
+from .._linalg.layout import contiguous
+from .._operators.base import Gradients, Operator
+from .._operators.matrices import Dense, Diagonal
+from .._operators.scattered import KERNEL_ENTRY_COST
 from .._operators.whitening import whitener
 from .._solvers.system import System
 from .base import Factor
 from .projection import Projection
 
+# Multiples of r³ in a factor, and evaluations of the r × r kernel.
+_CUBES, _KERNEL_PASSES = 8, 2
+# The signal-to-noise ratio up to which one fused matrix keeps G right to about 1e-7.
+_MAX_FUSED_SIGNAL = 1e9
+
+
+def factor_cost(rank: int) -> float:
+    """Of a `LowRankFactor` with its control variate, as `Operator.cost`."""
+    return _CUBES * rank**3 + _KERNEL_PASSES * KERNEL_ENTRY_COST * rank**2
+
 
 class LowRankFactor(Factor):
-    """G at one θ. Works in float64, and returns each product in the dtype that it was given."""
+    """G at one θ. Works in float64, and returns each product in the dtype that it was given.
 
-    def __init__(self, projection: Projection, system: System) -> None:
+    `base` is W with −2 logdet W, in place of the noise's own whitener.
+    """
+
+    def __init__(
+        self, projection: Projection, system: System, base: tuple[Operator, Tensor] | None = None
+    ) -> None:
         self._projection, self._basis = projection, projection.operator
-        self._whitener, logdet = whitener(system.noise)
+        self._whitener, logdet = base or whitener(system.noise)
         # Only for independent noise is the gradient of logdet Ψ̂ by R known.
         self._noise = (
-            system.noise.detach().to(torch.float64) if isinstance(system.noise, Diagonal) else None
+            system.noise.detach().to(torch.float64)
+            if isinstance(self._whitener, Diagonal) and isinstance(system.noise, Diagonal)
+            else None
         )
         self._gram = projection.gram(self._whitener)
         root = semidefinite_root(projection.core(system).detach())
-        capacitance = root.T @ (self._gram @ root)
-        self.signal_to_noise = capacitance.diagonal().sum().item()
+        capacitance = lower_congruence(root, self._gram)
+        self._strength = capacitance.diagonal().sum().item()
+        self.signal_to_noise = None if base else self._strength
         capacitance.diagonal().add_(1)
+        self.cost = factor_cost(projection.rank)
         self._root, self._triangle = root, cholesky(capacitance)
         self._left = self._divide_root(self._triangle)
         self.logdet = logdet + 2 * self._triangle.diagonal().log().sum()
 
     def times(self, columns: Tensor) -> Tensor:
-        removed = self._through_core(self._precision(columns.double()), self._right, self._left)
+        removed = self._through(self._precision(columns.double()), self._middle[0])
         return self._whitener.times(columns - removed).to(columns.dtype)
 
     def t_times(self, columns: Tensor) -> Tensor:
-        return self._deflate(self._whitener.t_times(columns.double()), self._right).to(
-            columns.dtype
-        )
+        whitened = self._whitener.t_times(columns.double())
+        return self._deflate(whitened, self._middle[1]).to(columns.dtype)
 
     def solve(self, columns: Tensor) -> Tensor:
         """Ψ̂⁻¹ · columns (m, k)."""
-        return self._deflate(self._precision(columns.double()), self._left).to(columns.dtype)
+        chain = [self._left.T, self._left]
+        return self._deflate(self._precision(columns.double()), chain).to(columns.dtype)
+
+    def explained_roots(self) -> tuple[Tensor, Tensor]:
+        """X and Y (r, r) with Bᵀ Ψ̂⁻¹ B = X Xᵀ − Y Yᵀ, a form that cancels little."""
+        whitening = inverse_triangle(self._root).T
+        return whitening, torch.linalg.solve_triangular(
+            self._triangle.T, whitening, upper=True, left=False
+        )
 
     def control_inputs(self, system: System) -> tuple[Tensor, ...]:
         core = self._projection.core(system)
@@ -89,21 +117,28 @@ class LowRankFactor(Factor):
         return of_core, self._noise.scale_gradient((1 - leverage / variances) / variances)
 
     @cached_property
-    def _right(self) -> Tensor:
+    def _middle(self) -> tuple[list[Tensor], list[Tensor]]:
+        """The r × r matrices that G applies in turn, and those that Gᵀ applies."""
         shifted = self._triangle.clone()
         shifted.diagonal().add_(1)
-        return self._divide_root(shifted)
+        left, right = self._left, self._divide_root(shifted)
+        # Their product halves a step's work, but rounds away what G leaves of very strong modes.
+        if self._strength > _MAX_FUSED_SIGNAL:
+            return [left.T, right], [right.T, left]
+        fused = right @ left.T
+        return [fused], [contiguous(fused.T)]
 
     def _divide_root(self, triangle: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(triangle.T, self._root, upper=True, left=False)
 
-    def _deflate(self, columns: Tensor, inner: Tensor) -> Tensor:
-        removed = self._through_core(columns, self._left, inner)
-        return columns - self._precision(removed)
+    def _deflate(self, columns: Tensor, chain: list[Tensor]) -> Tensor:
+        return columns - self._precision(self._through(columns, chain))
 
     def _precision(self, columns: Tensor) -> Tensor:
         return self._whitener.t_times(self._whitener.times(columns))
 
-    def _through_core(self, columns: Tensor, outer: Tensor, inner: Tensor) -> Tensor:
-        # Kept as two factors: their product would round away what G leaves of the top modes.
-        return self._basis.times(outer @ (inner.T @ self._basis.t_times(columns)))
+    def _through(self, columns: Tensor, chain: list[Tensor]) -> Tensor:
+        coefficients = self._basis.t_times(columns)
+        for matrix in chain:
+            coefficients = Dense(matrix).times(coefficients)
+        return self._basis.times(coefficients)

@@ -10,6 +10,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._domains.base import Domain
+from .._domains.points import Points
 from .._operators.foreign import adopt
 from .._operators.sampling import Sampler, sampler
 from .._operators.scattered import Kernel
@@ -31,6 +32,23 @@ class Field:
 
     domains: tuple[Domain, ...]
     kernel: Kernel
+
+    def locations(self) -> Tensor:
+        """(n, axes) of every unknown, in float64 on the CPU."""
+        result = self.domains[0].points
+        for points in (domain.points for domain in self.domains[1:]):
+            slow = result.repeat_interleave(len(points), dim=0)
+            result = torch.cat([slow, points.repeat(len(result), 1)], dim=1)
+        return result
+
+    def positions_in_cells(self) -> Tensor:
+        """(n, any) positions whose distances are in units of the usual spacing."""
+        return Field(tuple(Points(_in_cells(x)) for x in self.domains), self.kernel).locations()
+
+
+def _in_cells(domain: Domain) -> Tensor:
+    positions = domain.embed(domain.points)
+    return (positions - positions.mean(dim=0)) / torch.from_numpy(domain.resolution)
 
 
 class Prior(Module, ABC):
@@ -72,8 +90,8 @@ class Prior(Module, ABC):
         """What to know before trusting the present values, whose names begin with `prefix`."""
         return iter(())
 
-    def sampler(self) -> Sampler:
-        """A function from a NumPy generator and a count k to (n, k) draws from N(0, Q)."""
+    def sampler(self, *, rough: bool = False) -> Sampler:
+        """A source of (n, k) draws from N(0, Q), as in `Domain.sampler`."""
         return sampler(adopt(self.covariance(), self.size))
 
     @property

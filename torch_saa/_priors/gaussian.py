@@ -64,8 +64,8 @@ class GaussianPrior(Prior):
     def covariance(self) -> Operator:
         return adopt(self._domain.covariance(self._kernel()), self.size)
 
-    def sampler(self) -> Sampler:
-        return self._domain.sampler(self._kernel())
+    def sampler(self, *, rough: bool = False) -> Sampler:
+        return self._domain.sampler(self._kernel(), rough=rough)
 
     def fixed_mean(self) -> Tensor:
         return self._points.new_zeros(self.size) if self.trends() else self._mean_values()

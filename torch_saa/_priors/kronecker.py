@@ -53,8 +53,8 @@ class KroneckerPrior(Prior):
     def covariance(self) -> Operator:
         return self._over_time(self.space.covariance())
 
-    def sampler(self) -> Sampler:
-        time_root, draw_frames = dense_root(self.time.covariance()), self.space.sampler()
+    def sampler(self, *, rough: bool = False) -> Sampler:
+        time_root, draw_frames = dense_root(self.time.covariance()), self.space.sampler(rough=rough)
 
         def draw(rng: np.random.Generator, count: int) -> Tensor:
             frames = draw_frames(rng, count * len(time_root)).T.unflatten(0, (count, -1))

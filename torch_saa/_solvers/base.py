@@ -37,6 +37,10 @@ class Solver(ABC):
     def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
         """Ψ⁻¹ rhs, for `rhs` (m, p). `tolerance` bounds the error of each rhsᵀ Ψ⁻¹ rhs."""
 
+    def inverse_form(self, rhs: Tensor, accuracy: float) -> Tensor:
+        """rhsᵀ Ψ⁻¹ rhs (p, p), to a relative `accuracy` for every combination of the columns."""
+        return rhs.T @ self.solve(rhs, accuracy * len(rhs))
+
     @abstractmethod
     def logdet_and_solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """Independent estimates (N,) of logdet Ψ, with N = 1 if it is exact; and Ψ⁻¹ rhs."""

@@ -1,26 +1,28 @@
 """From the options that a user chose to a solver."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._preconditioners.base import Preconditioner
+from .._preconditioners.base import Factor, Preconditioner
 from .._preconditioners.choice import Request, factor_of, resolve
 from .._support.inputs import instance, option
 from .._support.memory import require_memory
-from .base import DirectSolver
+from .base import DirectSolver, Solver
 from .cholesky import CholeskySolver
+from .gaps import GapSolver
 from .kronecker import KroneckerSolver
 from .lanczos import LanczosOptions, LanczosSolver
+from .model_space import ModelSpaceSolver
 from .system import System
 
-# The first that suits a system is the cheapest.
-_DIRECT: tuple[type[DirectSolver], ...] = (KroneckerSolver, CholeskySolver)
+Factors = Callable[[Preconditioner | None, System], Factor]
+
+_DIRECT: tuple[type[DirectSolver], ...] = (KroneckerSolver, ModelSpaceSolver, CholeskySolver)
 # As `Operator.cost`: what Lanczos adds to a product for each datum, and work too small to matter.
 _LANCZOS_ENTRY_COST = 1000
 _TRIVIAL_COST = 5e9
-# For choosing a preconditioner when there are no probes: the block that a posterior solves at once.
-_USUAL_PROBES = 24
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Strategy:
     method: str
     preconditioner: Request
     lanczos: LanczosOptions
+    through_gaps: bool = True
 
     def __post_init__(self) -> None:
         option(self.method, "method", ("auto", "slq", "exact"))
@@ -48,16 +51,29 @@ class Strategy:
         fits = memory <= system.workspace.memory_limit
         return fits and cost <= lanczos_products * product + _TRIVIAL_COST
 
-    def resolve(self, system: System, probes: int) -> Preconditioner | None:
-        """The preconditioner, for evaluations with so many probes."""
-        return resolve(self.preconditioner, system, (probes or _USUAL_PROBES) + 1)
+    def gaps(self, system: System) -> int:
+        """How many gaps a `GapSolver` would fill; 0 if it is unsuited or not wanted."""
+        automatic = self.method == "auto" and self.preconditioner == "auto"
+        return GapSolver.gaps(system) if automatic and self.through_gaps else 0
 
-    def iterative_solver(self, system: System, probes: Tensor) -> LanczosSolver:
-        """`probes` (m, N) serve the log-determinant, and N may be 0."""
+    def resolve(self, system: System, columns: int) -> Preconditioner | None:
+        """The preconditioner, for Lanczos runs on so many columns at each θ."""
+        return resolve(self.preconditioner, system, columns)
+
+    def iterative_solver(
+        self,
+        system: System,
+        probes: Callable[[int], Tensor],
+        columns: int,
+        factors: Factors = factor_of,
+    ) -> Solver:
+        """`probes` gives (rows, N) vectors for the log-determinant, and N may be 0."""
         # Built here, so that it is differentiable whoever asks for it first.
         _ = system.psi
-        factor = factor_of(self.resolve(system, probes.shape[1]), system)
-        return LanczosSolver(system, factor, probes, self.lanczos)
+        if gaps := self.gaps(system):
+            return GapSolver(system, probes(gaps), self.lanczos)
+        factor = factors(self.resolve(system, columns), system)
+        return LanczosSolver(system, factor, probes(len(system.data)), self.lanczos)
 
 
 def direct_solver(system: System) -> DirectSolver:
@@ -68,5 +84,12 @@ def direct_solver(system: System) -> DirectSolver:
     return kind(system)
 
 
+def is_trivial(system: System) -> bool:
+    """Whether the exact method takes no time to speak of."""
+    return max(_direct(system)[1], len(system.data) * system.covariance.cost) <= _TRIVIAL_COST
+
+
 def _direct(system: System) -> tuple[type[DirectSolver], float, float]:
-    return next((kind, *needs) for kind in _DIRECT if (needs := kind.requirements(system)))
+    """The cheapest kind among those that fit in memory, with its cost and its bytes."""
+    suited = ((kind, *needs) for kind in _DIRECT if (needs := kind.requirements(system)))
+    return min(suited, key=lambda x: (x[2] > system.workspace.memory_limit, x[1]))

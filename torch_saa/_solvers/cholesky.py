@@ -25,9 +25,10 @@ class CholeskySolver(DirectSolver):
                 noise.times(noise.unit_vectors(slice(0, len(matrix)))).add_(matrix)
             )
         self.report = Report(signal_to_noise=ratio, products=len(matrix))
+        system.workspace.products += len(matrix)
 
     @staticmethod
-    def requirements(system: System) -> tuple[float, float]:
+    def requirements(system: System) -> tuple[float, float] | None:
         return dense_requirements([system.psi], _COPIES, _CUBES)
 
     def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:

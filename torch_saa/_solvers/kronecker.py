@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._operators.base import Gradients
+from .._operators.base import Gradients, Operator
 from .._operators.composite import Kronecker
-from .._operators.matrices import Dense
+from .._operators.matrices import Dense, Diagonal
 from .._operators.psi import Psi
 from .._operators.structure import cross_factors, separable_factors
 from .._support.errors import IndefiniteError
@@ -16,17 +16,26 @@ from .system import System
 _COPIES, _CUBES = 8, 20
 
 
+def separable_requirements(time: Operator, space: Operator) -> tuple[float, float]:
+    """`DirectSolver.requirements` for K_t ⊗ K_s + σ² I."""
+    return dense_requirements([time, space], _COPIES, _CUBES)
+
+
 class KroneckerSolver(DirectSolver):
     """Ψ = K_t ⊗ K_s + σ² I, diagonalised by the eigenvectors of the two factors.
 
     The gradient is written out, since autograd through `eigh` divides by gaps between eigenvalues.
+    `signal` is K_t ⊗ K_s, if that is not the system's own.
     """
 
-    def __init__(self, system: System) -> None:
-        time, space = (factor.to_dense() for factor in system.signal.parts)
+    def __init__(self, system: System, signal: Operator | None = None) -> None:
+        time, space = (x.to_dense() for x in (system.signal if signal is None else signal).parts)
         noise = system.noise.scale
+        system.workspace.products += len(space)
         self._system, self.inputs = system, (time, space, noise)
-        self._psi = Psi(Kronecker(Dense(time), Dense(space)), system.noise)
+        self._psi = Psi(
+            Kronecker(Dense(time), Dense(space)), Diagonal(noise, order=len(time) * len(space))
+        )
         if not (time.isfinite().all() and space.isfinite().all()):
             raise IndefiniteError
         values, self._vectors = zip(
@@ -34,14 +43,14 @@ class KroneckerSolver(DirectSolver):
         )
         self._values = [x.clamp_min(0) for x in values]
         self._rotation = Kronecker(*map(Dense, self._vectors))
-        signal = torch.outer(*self._values)
-        self._inverse = 1 / (signal + noise.detach())
-        self.report = Report(signal_to_noise=(signal.sum() / noise).item(), products=len(space))
+        spectrum = torch.outer(*self._values)
+        self._inverse = 1 / (spectrum + noise.detach())
+        self.report = Report(signal_to_noise=(spectrum.sum() / noise).item(), products=len(space))
 
     @staticmethod
     def requirements(system: System) -> tuple[float, float] | None:
         factors = separable_factors(system.psi)
-        return dense_requirements(list(factors), _COPIES, _CUBES) if factors else None
+        return separable_requirements(*factors) if factors else None
 
     def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:
         return self._rotation.times(self._inverse.view(-1, 1) * self._rotation.t_times(rhs))
@@ -55,6 +64,10 @@ class KroneckerSolver(DirectSolver):
         of_forms = self._psi.quadratic_derivative(vectors, weights)
         pairs = zip(of_forms, [*of_logdet, self._inverse.sum()], strict=True)
         return tuple(None if form is None else form + logdet_weights * x for form, x in pairs)
+
+    def inverse_diagonal(self) -> Tensor:
+        """The diagonal of Ψ⁻¹."""
+        return (self._vectors[0].square() @ self._inverse @ self._vectors[1].square().T).flatten()
 
     def explained_variance(self) -> Tensor:
         time, space = cross_factors(self._system.forward, self._system.covariance)

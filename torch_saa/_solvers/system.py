@@ -1,7 +1,7 @@
 """All that solvers, preconditioners and posteriors receive."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -16,8 +16,8 @@ from .._operators.structure import project, scaled, stored
 from .._priors.base import Prior
 from .._support.team import Team
 
-# Results such as AU that are kept at once: a fit moves between two or three bases.
-_KEPT = 3
+# Results such as AU that are kept at once: a fit moves between a few preconditioners.
+_KEPT = 6
 
 T = TypeVar("T")
 
@@ -36,6 +36,10 @@ class Workspace(torch.nn.Module):
         # The entries as they were given, so that a detour through float32 loses nothing.
         self._source = operator
         self._kept: dict[Hashable, Any] = {}
+        # Vectors pushed through Q so far, for whatever purpose.
+        self.products = 0
+        # During a fit, a place for results that depend on θ but serve its neighbours too.
+        self.retained: dict[Hashable, Any] | None = None
         self.register_buffer("basis_choice", torch.zeros(1 + axes, dtype=torch.long, device="cpu"))
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -112,6 +116,17 @@ class System:
     def psi(self) -> Psi:
         """Ψ = A Q Aᵀ + R (m, m)."""
         return Psi(self.signal, self.noise)
+
+    def changed(self, **fields: Any) -> "System":
+        """With other data or another noise, and the Q and A Q Aᵀ that are built already."""
+        new = replace(self, **fields)
+        vars(new).update({k: x for k, x in vars(self).items() if k in ("covariance", "signal")})
+        return new
+
+    def push(self, columns: Tensor) -> Tensor:
+        """A Q Aᵀ · columns (m, k), with none of the set-up that `signal` spends for many."""
+        self.workspace.products += columns.shape[1]
+        return self.forward.times(self.covariance.times(self.forward.t_times(columns)))
 
     def residual(self, mean: Tensor) -> Tensor:
         """data − A `mean` (m,), with no product for a mean that is zero and stays so."""

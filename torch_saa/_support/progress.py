@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Iterator, Sequence
 
 _WIDTH = 20
 
@@ -9,9 +10,10 @@ _WIDTH = 20
 class Progress:
     """Writes to standard error if `enabled`, or if that is None and it is a terminal."""
 
-    def __init__(self, enabled: bool | None) -> None:
+    def __init__(self, enabled: bool | None, task: str) -> None:
         on_terminal = sys.stderr is not None and sys.stderr.isatty()
         self._enabled = on_terminal if enabled is None else enabled
+        self._task = task
         self._first_gap, self._shown = 0.0, 0
 
     def show(self, text: str, gain: float = math.inf, tolerance: float = 1.0) -> None:
@@ -21,12 +23,27 @@ class Progress:
             gap = math.log(max(gain / tolerance, 1))
             self._first_gap = max(self._first_gap, gap)
             done = 1 - gap / self._first_gap if gap else 1.0
-        self._write(f"fit [{'#' * round(_WIDTH * done):<{_WIDTH}}] {text}")
+        self._draw(done, text)
+
+    def over(self, blocks: Sequence[slice], unit: str) -> Iterator[slice]:
+        """Each of `blocks`, with the bar at the share that is done. One alone shows no bar."""
+        try:
+            for block in blocks:
+                if len(blocks) > 1:
+                    self._draw(
+                        block.start / blocks[-1].stop, f"{block.start} of {blocks[-1].stop} {unit}"
+                    )
+                yield block
+        finally:
+            self.close()
+
+    def _draw(self, done: float, text: str) -> None:
+        self._write(f"{self._task} [{'#' * round(_WIDTH * done):<{_WIDTH}}] {text}")
 
     def close(self) -> None:
         self._write("")
 
     def _write(self, line: str) -> None:
-        if self._enabled:
+        if self._enabled and (line or self._shown):
             print(f"\r{line:<{self._shown}}\r", end="", file=sys.stderr, flush=True)
             self._shown = len(line)

@@ -1,0 +1,168 @@
+"""Small versions of the data-rich problems: what a fit spends, and where it ends."""
+
+import cases
+import dense
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from cases import objective_of
+from dense import assert_close
+
+import torch_saa as saa
+from torch_saa._fit.objective import FitObjective
+from torch_saa._preconditioners.refined import RefinedBasis
+
+
+def model_of(problem, operator=None, data=None):
+    A, data = (
+        problem.operator if operator is None else operator,
+        problem.data if data is None else data,
+    )
+    return saa.InverseModel(A, data, saa.MaternPrior(problem.grid, 0.5), drop_missing=True)
+
+
+def ct():
+    return model_of(saa.problems.ct(32, 36))
+
+
+def blur():
+    return model_of(saa.problems.deblurring(64))
+
+
+def shuffled_blur():
+    problem, order = saa.problems.deblurring(64), np.random.default_rng(0).permutation(64**2)
+    A, back = problem.operator, np.argsort(order)
+    operator = saa.FunctionOperator(
+        lambda x: (A @ x)[order], lambda y: A @ y[back], A.shape, batched=True
+    )
+    return model_of(problem, operator, problem.data[order])
+
+
+def clouds():
+    grid = saa.Grid((80, 100), ((0, 80), (0, 100)))
+    field, cover = saa.MaternPrior(grid, 0.5, variance=9, lengthscale=8, mean=0).sample(2, seed=1)
+    data = (field + 0.3 * dense.normal(0, 8000)).masked_fill(cover > 1.5, torch.nan)
+    prior = saa.MaternPrior(grid, 0.5)
+    return saa.InverseModel(scipy.sparse.eye_array(8000), data, prior, drop_missing=True)
+
+
+@pytest.mark.parametrize(
+    ("build", "products", "kind"),
+    [
+        (ct, 2000, saa.SplineBasis),
+        (blur, 1500, saa.SparseWhitener),
+        (shuffled_blur, 1500, saa.SparseWhitener),
+        (clouds, 700, saa.SparseWhitener),
+    ],
+)
+def test_fit_is_cheap_and_its_scatter_small(build, products, kind):
+    mll = objective_of(build(), method="slq")
+    result = saa.fit(mll)
+    assert result.converged
+    assert result.products <= products
+    assert isinstance(mll.basis, kind)
+    for name, error in result.std_errors.items():
+        assert result.monte_carlo_errors[name] <= error / 3
+
+
+def test_cheap_fit_ends_where_the_exact_one_does():
+    model = ct()
+    found = saa.fit(objective_of(model, method="slq"))
+    there = objective_of(model, method="exact").estimate().objective
+    exact = saa.fit(model)
+    assert abs(found.objective - there) < 3.5 * found.objective_std_error
+    for name, error in exact.std_errors.items():
+        assert abs(found.hyperparameters[name] - exact.hyperparameters[name]) < error
+
+
+def test_products_count_every_vector_through_the_prior(monkeypatch):
+    model, seen = blur(), []
+    kind = type(model.prior.covariance())
+    convolve = kind._convolve
+    monkeypatch.setattr(
+        kind, "_convolve", lambda self, x, y: seen.append(len(x)) or convolve(self, x, y)
+    )
+    assert saa.fit(model).products == sum(seen)
+
+
+def test_explicit_probes_and_tolerance_hold_in_every_evaluation():
+    mll = objective_of(
+        cases.static(60).model, method="slq", preconditioner=None, num_probes=5, tolerance=1e-7
+    )
+    result = saa.fit(mll)
+    for step in result.history:
+        mll.model.noise, mll.model.prior.variance, mll.model.prior.lengthscale, level = (
+            step.hyperparameters.values()
+        )
+        mll.model.prior.mean_module.assign(torch.tensor([level], dtype=torch.float64))
+        assert abs(mll.estimate().objective - step.objective) < 1e-5
+
+
+@pytest.mark.parametrize("method", ["exact", "slq"])
+def test_curvature_is_the_average_information(method):
+    case = cases.static(60, mean="zero")
+    objective = FitObjective(objective_of(case.model, method=method))
+    x = torch.from_numpy(objective.coordinates.get())
+
+    def psi(logs):
+        variance, lengthscale, noise = logs.exp()
+        Q = variance * dense.matern(case.model.prior.domain.points, 1.5, lengthscale)
+        return case.A @ Q @ case.A.T + noise * dense.identity(60)
+
+    z = torch.linalg.solve(psi(x), case.data)
+    tangents = torch.autograd.functional.jacobian(lambda logs: psi(logs) @ z, x)
+    expected = tangents.T @ torch.linalg.solve(psi(x), tangents) / 2
+    ratios = np.linalg.eigvals(np.linalg.solve(expected, objective.evaluate(x.numpy()).curvature))
+    assert_close(ratios.real, np.ones(3), 1e-3 if method == "exact" else 0.15)
+
+
+def test_crowded_rays_get_exact_cells_which_are_saved():
+    grid = saa.Grid((60, 60))
+    ends = torch.cat([dense.uniform(0, 2, 600, 2), 0.15 * dense.uniform(1, 2, 2400, 2)], dim=1)
+    A = saa.straight_rays(grid, *ends)
+
+    def build():
+        prior = saa.MaternPrior(grid, 0.5, variance=1, lengthscale=0.3)
+        return saa.InverseModel(A, cases.observe(A, grid.points), prior, noise=1e-5)
+
+    mll, other = objective_of(build(), method="slq"), objective_of(build(), method="slq")
+    with torch.no_grad():
+        found = mll.estimate()
+        even = objective_of(
+            mll.model, method="slq", preconditioner=saa.SplineBasis(mll.basis.nodes)
+        )
+        assert found.iterations < even.estimate().iterations / 1.5
+    other.model.load_state_dict(mll.model.state_dict())
+    assert isinstance(other.basis, RefinedBasis) and other.basis == mll.basis
+
+
+def test_loose_solves_leave_the_stated_error_of_variances_true():
+    model = ct()
+    model.noise, model.prior.variance = 2e-5, 0.08
+    exact, before = model.posterior(method="exact").variance, model.system().workspace.products
+    sampled = model.posterior(method="slq", preconditioner=saa.SplineBasis(10), num_samples=200)
+    scores = (sampled.variance - exact) / sampled.variance_error
+    assert abs(scores.mean()) < 0.35 and 0.85 < scores.std() < 1.15
+    assert model.system().workspace.products - before < 200 * 60
+
+
+def test_intervals_are_skewed_for_scales_and_even_for_the_mean():
+    result = saa.fit(cases.static(60).model)
+    values, errors = result.hyperparameters, result.std_errors
+    assert_close(
+        result.interval("mean"),
+        values["mean"] + 1.959964 * errors["mean"] * np.array([-1, 1]),
+        1e-6,
+    )
+    # The law of a sample variance, simulated.
+    freedom = 2 * (values["variance"] / errors["variance"]) ** 2
+    truths = values["variance"] * freedom / np.random.default_rng(0).chisquare(freedom, 10**5)
+    low, high = result.interval("variance", 0.9)
+    assert_close([(truths < low).mean(), (truths > high).mean()], [0.05, 0.05], 0.06)
+
+
+def test_posterior_shows_progress_on_a_terminal(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    cases.static().model.posterior().sample(200)
+    assert "of 200 draws" in capsys.readouterr().err

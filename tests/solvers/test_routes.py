@@ -1,0 +1,69 @@
+"""The model-space and the gap solvers, at sizes where "auto" takes them."""
+
+import cases
+import dense
+import numpy as np
+import pytest
+import torch
+from cases import objective_of
+from dense import assert_close
+
+import torch_saa as saa
+from torch_saa._inference.objective import Evaluation
+from torch_saa._solvers import choice
+from torch_saa._solvers.gaps import GapSolver
+from torch_saa._solvers.lanczos import LanczosOptions
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(400) % 3])
+def test_model_space_is_exact_and_pushes_only_the_seen_columns(groups):
+    grid = saa.Grid((6, 9), cases.BOUNDS)
+    A = cases.rays(grid, 400).to_dense() * (dense.uniform(0, 54) > 0.3)
+    prior, noise = saa.MaternPrior(grid, 2.5), saa.GaussianNoise(groups=groups)
+    model = saa.InverseModel(A.to_sparse(), cases.observe(A, grid.points), prior, likelihood=noise)
+    variances = (lambda: model.noise) if groups is None else (lambda: model.noise[groups])
+    case = cases.Case(model, A, lambda: cases.matern_of(prior), variances)
+    found, posterior = objective_of(model).estimate(), model.posterior()
+    assert (found.method, found.products) == ("exact", A.any(0).sum())
+    assert_close(found.objective, case.objective())
+    assert_close(case.gradient(found.objective), case.gradient(case.objective()), 1e-8)
+    assert_close(posterior.variance / case.posterior()[1].diagonal(), np.ones(54), 1e-7)
+    assert not posterior.variance_error.any()
+
+
+@pytest.mark.parametrize("missing", [(0, 5, 6, 17, 27), range(7, 14)], ids=["scattered", "frame"])
+def test_gap_solver_is_exact_with_orthogonal_probes(missing):
+    case, count = cases.same_rays(missing=missing), len(missing)
+    system, probes = case.model.system(), count**0.5 * dense.identity(count)
+    solver = GapSolver(system, probes, LanczosOptions(tolerance=0))
+    found = Evaluation(system, solver, 0.0).estimate.objective
+    assert_close(found, case.objective())
+    assert_close(case.gradient(found), case.gradient(case.objective()), 1e-7)
+
+
+@pytest.fixture
+def gappy(monkeypatch):
+    """A small problem that is treated as a large one."""
+    monkeypatch.setattr(choice.Strategy, "is_exact", lambda *_: False)
+    return cases.missing_data()
+
+
+def test_gaps_cost_one_frame_of_products_and_have_an_honest_error(gappy):
+    with torch.no_grad():
+        found = [objective_of(gappy.model, seed=x).estimate() for x in range(30)]
+        scores = np.array([(x.objective - gappy.objective()) / x.std_error for x in found])
+    assert {(x.method, x.products) for x in found} == {("slq", 7)}
+    assert abs(np.log(np.mean(scores**2))) < 3 * np.sqrt(2 / 30)
+
+
+def test_variance_with_gaps_is_within_its_stated_error(gappy):
+    (mean, covariance), scores = gappy.posterior(), []
+    for seed in range(30):
+        posterior = gappy.model.posterior(seed=seed, num_samples=200)
+        scores.append((posterior.variance - covariance.diagonal()) / posterior.variance_error)
+    assert_close(posterior.mean, mean, 1e-7)
+    assert 0.75 < torch.cat(scores).square().mean().sqrt() < 1.3
+
+
+def test_a_chosen_preconditioner_is_used_despite_gaps(gappy):
+    assert objective_of(gappy.model, preconditioner=None).estimate().products > 24

@@ -1,0 +1,124 @@
+"""Posterior variances: exact where that is affordable, and otherwise from draws."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._operators.base import Operator
+from .._solvers.base import DirectSolver, Solver
+from .._solvers.gaps import GapSolver
+from .._support.random import generator
+from .conditioning import TIGHT, Conditioning
+
+# A solve's squared error, in nats, that no number of draws would reveal.
+_SAFE_TOLERANCE = 1e-3
+# Looser ones to try, in nats for each datum; the draws to try, and the fewest that repay it.
+_LOOSE_TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5)
+_TRIAL_DRAWS, _MANY_DRAWS = 4, 100
+# The bias that loose solves may add, in standard errors. It raises the total error by 3 %.
+_TOLERABLE_BIAS = 0.25
+# With fewer, the stated error would itself be too uncertain.
+_FEWEST_GAP_DRAWS = 32
+
+
+def variance_of(posterior: Conditioning, functionals: Operator) -> tuple[Tensor, Tensor]:
+    """The variance (p,) of L s for L = `functionals`, and its Monte Carlo standard error."""
+    count, samples = functionals.shape[0], posterior.options.num_samples
+    whole_field = functionals is posterior.identity
+    solver = posterior.solver(samples if whole_field else min(count, samples))
+    is_direct, error = isinstance(solver, DirectSolver), functionals.zeros(count)
+    if not (whole_field and is_direct) and (is_direct or count <= samples):
+        prior, explained = _by_rows(posterior, functionals, solver)
+        variance = prior - explained
+    else:
+        covariance = posterior.system.covariance
+        prior = covariance.diagonal() if whole_field else _by_rows(posterior, functionals)[0]
+        if isinstance(solver, DirectSolver):
+            variance = prior - solver.explained_variance()
+        elif isinstance(solver, GapSolver) and whole_field:
+            variance, error = _through_gaps(posterior, prior, solver)
+        else:
+            variance, error = _sampled(posterior, functionals, prior, solver)
+    posterior.check(solver)
+    variance = torch.minimum(variance, prior).clamp_min(0)
+    if posterior.drift_root.shape[1]:
+        variance += functionals.times(posterior.drift_root).square().sum(dim=1)
+    return variance, error
+
+
+def _by_rows(
+    posterior: Conditioning, functionals: Operator, solver: Solver | None = None
+) -> tuple[Tensor, Tensor]:
+    """The prior variance of each functional and, with a `solver`, what the data explain."""
+    system, (prior, explained) = posterior.system, functionals.zeros(2, functionals.shape[0])
+    for block in posterior.column_blocks(len(prior), "variances"):
+        rows = functionals.t_times(functionals.mT.unit_vectors(block))
+        pushed = system.covariance.times(rows)
+        prior[block] = (rows * pushed).sum(dim=0)
+        if solver is not None:
+            seen = system.forward.times(pushed)
+            explained[block] = (seen * posterior.solve(seen, solver, TIGHT)).sum(dim=0)
+    return prior, explained
+
+
+def _sampled(
+    posterior: Conditioning, functionals: Operator, prior: Tensor, solver: Solver
+) -> tuple[Tensor, Tensor]:
+    """A prior draw splits into two independent parts, whose variances add up to `prior`.
+
+    So each part gives an estimate, and the two are weighed by their precision.
+    """
+    rng, count = generator(posterior.options.seed), posterior.options.num_samples
+    tolerance = _loosest_tolerance(posterior, functionals, solver)
+    left, explained = torch.zeros_like(prior), torch.zeros_like(prior)
+    for block in posterior.column_blocks(count, "draws"):
+        fields, data = posterior.draw(rng, block.stop - block.start)
+        found = posterior.explain(data, solver, tolerance)
+        left += functionals.times(fields - found).square().sum(dim=1) / count
+        explained += functionals.times(found).square().sum(dim=1) / count
+    share = (left / (left + explained)).nan_to_num(1.0)
+    norm = share**2 + (1 - share) ** 2
+    variance = ((1 - share) ** 2 * left + share**2 * (prior - explained)) / norm
+    return variance, _sampling_error(prior, share, count)
+
+
+def _sampling_error(prior: Tensor, share: Tensor, count: int) -> Tensor:
+    return prior * share * (1 - share) * (2 / count / (share**2 + (1 - share) ** 2)).sqrt()
+
+
+def _loosest_tolerance(posterior: Conditioning, functionals: Operator, solver: Solver) -> float:
+    """A solve's error is independent of the posterior draw, so its square is the bias."""
+    count = posterior.options.num_samples
+    if count < _MANY_DRAWS:
+        return _SAFE_TOLERANCE
+    fields, data = posterior.draw(generator(posterior.options.seed + 1), _TRIAL_DRAWS)
+    right = functionals.times(posterior.explain(data, solver, _SAFE_TOLERANCE))
+    left, explained = (x.square().mean(dim=1) for x in (functionals.times(fields) - right, right))
+    share = (left / (left + explained)).nan_to_num(1.0)
+    allowed = _TOLERABLE_BIAS * _sampling_error(left + explained, share, count)
+    for tolerance in (len(data) * x for x in _LOOSE_TOLERANCES):
+        errors = functionals.times(posterior.explain(data, solver, tolerance)) - right
+        excess = (errors.square().mean(dim=1) / allowed).nan_to_num(0, 0).mean().item()
+
+        if excess <= 1:
+            return max(tolerance, _SAFE_TOLERANCE)
+    return _SAFE_TOLERANCE
+
+
+def _through_gaps(
+    posterior: Conditioning, prior: Tensor, solver: GapSolver
+) -> tuple[Tensor, Tensor]:
+    """Exact for the complete data. Draws for what the gaps add, until as good as `_sampled`."""
+    rng, most = generator(posterior.options.seed), posterior.options.num_samples
+    complete, total = prior - solver.explained_by_complete_data(), torch.zeros_like(prior)
+    for block in posterior.column_blocks(most, "draws"):
+        total += solver.lost_draws(rng, block.stop - block.start).square().sum(dim=1)
+        variance, error = (
+            complete + total / block.stop,
+            total / block.stop * math.sqrt(2 / block.stop),
+        )
+        plain = _sampling_error(prior, (variance / prior).clamp(0, 1), most)
+        if block.stop >= _FEWEST_GAP_DRAWS and (error <= plain).all():
+            break
+    return variance, error

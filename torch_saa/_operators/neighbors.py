@@ -1,0 +1,95 @@
+"""Sparse inverse Cholesky factors (Vecchia, or FSAI): each row is regressed on a few before it."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from .._linalg.cholesky import cholesky
+from .._support.memory import blocks
+from .matrices import Sparse
+
+# Each tree holds this many times the points before it, so most of those that it finds are earlier.
+_GROWTH = 1.25
+# Entries of the small covariance matrices that are worked on at once: they then stay in cache.
+_CPU_BATCH, _GPU_BATCH = 2**19, 2**25
+
+
+class Neighbors:
+    """For each of n `positions` (n, dim), its `count` nearest among those before it in `order`.
+
+    Attributes:
+        table: (n, count + 1) those neighbours, −1 where there are too few, then the row itself.
+    """
+
+    def __init__(self, positions: np.ndarray, order: np.ndarray, count: int) -> None:
+        size = len(positions)
+        ranks = _earlier_nearest(positions[order], min(count, size - 1))
+        table = np.empty_like(ranks)
+        table[order] = np.where(ranks < 0, -1, order[ranks])
+        self.table = torch.from_numpy(table)
+        slots = np.flatnonzero(table >= 0)
+        pointers = np.concatenate([[0], np.cumsum((table >= 0).sum(axis=1))])
+        entries = (slots + 1.0, table.ravel()[slots], pointers)
+        numbered, *self._structure = Sparse.from_scipy(
+            scipy.sparse.csr_array(entries, shape=(size, size))
+        ).representation()
+        self._slots = numbered.long() - 1
+
+    def batches(self, device: torch.device) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Blocks of rows, with their part of `table` (−1 made 0) and a mask of its real entries."""
+        budget = _CPU_BATCH if device.type == "cpu" else _GPU_BATCH
+        for block in blocks(len(self.table), self.table.shape[1] ** 2, budget):
+            index = self.table[block].to(device).long()
+            yield block, index.clamp_min(0), index >= 0
+
+    def regress(self, covariances: Callable[[Tensor], Tensor], device: torch.device) -> Tensor:
+        """The factor's rows, laid out as `table`, from index (b, k) ↦ covariances (b, k, k)."""
+        rows = torch.empty(self.table.shape, dtype=torch.float64, device=device)
+        for block, index, present in self.batches(device):
+            rows[block] = last_inverse_row(local_root(covariances(index), present))
+        return rows
+
+    def matrix(self, rows: Tensor) -> Sparse:
+        """W (n, n), with WᵀW ≈ the inverse covariance, from the result of `regress`."""
+        values = rows.flatten()[self._slots.to(rows.device)]
+        return Sparse(values, *(x.to(rows.device) for x in self._structure))
+
+
+def local_root(covariances: Tensor, present: Tensor) -> Tensor:
+    """Float64 Cholesky factors of (b, k, k), with the identity for entries that are not present."""
+    covariances = covariances.double()
+    if not present.all():
+        identity = torch.diag_embed(torch.ones_like(covariances[0, 0]))
+        covariances = torch.where(present[:, :, None] & present[:, None, :], covariances, identity)
+    return cholesky(covariances)
+
+
+def last_inverse_row(roots: Tensor) -> Tensor:
+    """(b, k) the last row of the inverse of each lower triangle (b, k, k)."""
+    last = roots.new_zeros(roots.shape[1], 1)
+    last[-1] = 1
+    return torch.linalg.solve_triangular(roots.mT, last, upper=True)[..., 0]
+
+
+def _earlier_nearest(points: np.ndarray, count: int) -> np.ndarray:
+    table = np.full((len(points), count + 1), -1, dtype=np.int32)
+    table[:, -1] = np.arange(len(points))
+    asked, start = math.ceil(_GROWTH * count) + 8, 1
+    while start < len(points):
+        stop = min(max(math.ceil(_GROWTH * start), asked), len(points))
+        tree = KDTree(points[:stop], balanced_tree=False)
+        # In the tree's own order, successive queries find their leaves in cache.
+        pending = tree.indices[tree.indices >= start]
+        for block in blocks(len(pending), asked):
+            rows = pending[block]
+            _, nearest = tree.query(points[rows], k=asked, workers=torch.get_num_threads())
+            earlier = np.where(nearest < rows[:, None], nearest, -1)
+            first = np.argsort(earlier < 0, axis=1, kind="stable")[:, :count]
+            table[rows, :-1] = np.take_along_axis(earlier, first, axis=1)
+        start = stop
+    return table

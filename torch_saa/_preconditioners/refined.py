@@ -1,0 +1,56 @@
+"""Hat functions, with a node of its own for each of the cells that the data see most strongly.
+
+Real surveys crowd their rays into small regions. What an even basis misses there sets the number
+of Lanczos steps.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+
+from .._operators.base import Operator
+from .._operators.matrices import Sparse
+from .._solvers.system import System
+from .bases import SplineBasis, interpolation
+
+
+@dataclass(frozen=True, init=False)
+class RefinedBasis(SplineBasis):
+    """`nodes` on each axis, and so many exact `cells`. For a sparse A and one domain."""
+
+    cells: int
+
+    def __init__(self, nodes: Any, cells: int) -> None:
+        super().__init__(nodes)
+        object.__setattr__(self, "cells", cells)
+
+    @staticmethod
+    def suits(system: System) -> bool:
+        fields = system.prior.fields()
+        return isinstance(system.forward, Sparse) and len(fields[0].domains) == 1
+
+    def matrix(self, system: System) -> tuple[Operator, np.ndarray]:
+        domains = system.prior.fields()[0].domains
+        hats, nodes = interpolation(self, domains)
+        exact, elsewhere = strongest_cells(system)[: self.cells], np.ones(hats.shape[0])
+        elsewhere[exact] = 0
+        identity = scipy.sparse.eye_array(len(elsewhere), format="csc")
+        columns = [scipy.sparse.diags_array(elsewhere) @ hats.to_scipy(), identity[:, exact]]
+        return Sparse.from_scipy(scipy.sparse.hstack(columns)), np.vstack(
+            [nodes, domains[0].points.numpy()[exact]]
+        )
+
+
+def strongest_cells(system: System) -> np.ndarray:
+    """(n,) the unknowns, by falling squared norm of their column of A. No θ enters."""
+
+    def compute() -> np.ndarray:
+        matrix = system.forward.to(torch.float64).to_scipy()
+        norms = np.bincount(matrix.indices, matrix.data**2, minlength=matrix.shape[1])
+        # Rounded, so that a change of units breaks no tie.
+        return np.argsort(-(norms / norms.max()).astype(np.float32), kind="stable")
+
+    return system.workspace.remember("strongest cells", compute)

@@ -1,0 +1,163 @@
+"""The sparse whitener: each datum is regressed on a few that look at nearly the same place."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from .._operators.matrices import SPARSE_ENTRY_COST
+from .._operators.neighbors import Neighbors
+from .._operators.scattered import KERNEL_ENTRY_COST
+from .._operators.structure import picked_columns
+from .._solvers.system import System
+from .._support.inputs import instance, integer
+from .._support.memory import require_memory
+from .._support.random import generator, rademacher
+from .base import Factor, Preconditioner
+from .bases import Basis, projection_of
+from .locality import footprints
+from .low_rank import LowRankFactor
+
+# Neighbours where the kernel gives the covariances, and where draws do, which see a wider area.
+_FOR_POINTS, _FOR_DRAWS = 15, 24
+# Draws for each neighbour. A regression then leaves a twelfth too much variance.
+_DRAWS_EACH = 12
+# Added to the diagonal, relative to it: a few times the rounding of the draws, or of the kernel.
+_JITTER = {torch.float32: 2e-6, torch.float64: 1e-12}
+# Draws are renewed when their coarse scales are off by this factor, once the fine ones are right.
+_STALE_SHAPE = 20.0
+# Of one entry of a small matrix in a batched Cholesky factorisation, as `Operator.cost`.
+_REGRESSION_COST = 500
+
+
+@dataclass(frozen=True)
+class SparseWhitener(Preconditioner):
+    """A sparse triangular G, for data that each see a small area: images, blurs and point data.
+
+    It is slow where many data see the same thing, as in CT.
+
+    Args:
+        neighbors: How many earlier data each is regressed on. Default: 15 for points, else 24.
+        basis: If given, its low-rank factor takes the large scales, and this whitens the rest.
+    """
+
+    _: KW_ONLY
+    neighbors: int | None = None
+    basis: Basis | None = None
+
+    def __post_init__(self) -> None:
+        instance(self.basis, "basis", Basis | None, "a SplineBasis, a ChebyshevBasis or None")
+        if self.neighbors is not None:
+            integer(self.neighbors, "neighbors")
+
+    def factor(self, system: System) -> Factor:
+        if not system.prior.fields():
+            raise ValueError("SparseWhitener needs a prior with a domain. Use preconditioner=None.")
+        plan, device = Plan(self, system), system.data.device
+        require_memory(plan.memory, f"{self}", "Use fewer neighbors", system.workspace.memory_limit)
+        pattern = system.workspace.remember(
+            (Neighbors, plan.count), lambda: _pattern(system, plan.count)
+        )
+        signal = _from_draws(system, plan.draws, self.basis) if plan.draws else _from_kernel(system)
+
+        def local(index: Tensor) -> Tensor:
+            blocks = signal(index)
+            blocks.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER[blocks.dtype])
+            return blocks + system.noise.entries(index[:, :, None], index[:, None, :]).double()
+
+        rows = pattern.regress(local, device)
+        matrix, logdet = pattern.matrix(rows), -2 * rows[:, -1].log().sum()
+        if self.basis is None:
+            factor = Factor(matrix, logdet)
+        else:
+            factor = LowRankFactor(projection_of(self.basis, system), system, (matrix, logdet))
+        factor.cost += plan.building
+        return factor
+
+
+class Plan:
+    """What `whitener` needs for `system`. Costs are as `Operator.cost`, and memory in bytes."""
+
+    def __init__(self, whitener: SparseWhitener, system: System) -> None:
+        by_kernel = whitener.basis is None and picked_columns(system.forward) is not None
+        self.count = whitener.neighbors or (_FOR_POINTS if by_kernel else _FOR_DRAWS)
+        self.draws = 0 if by_kernel else _DRAWS_EACH * self.count
+        rows, width = len(system.data), self.count + 1
+        entry = KERNEL_ENTRY_COST if by_kernel else 2 * self.draws
+        self.drawing = self.draws * system.psi.cost
+        self.building = rows * width**2 * (entry + _REGRESSION_COST)
+        self.applying = 2 * SPARSE_ENTRY_COST * rows * width
+        self.memory = rows * (4 * self.draws + 64 * width)
+
+
+def _pattern(system: System, count: int) -> Neighbors:
+    centres = footprints(system).centres
+    return Neighbors(centres, generator(0).permutation(len(centres)), count)
+
+
+def _from_kernel(system: System) -> Callable[[Tensor], Tensor]:
+    field, picks = system.prior.fields()[0], picked_columns(system.forward)
+    assert picks is not None
+    places, weights = field.locations().to(system.data.device)[picks[0]], picks[1]
+
+    def blocks(index: Tensor) -> Tensor:
+        here, scale = places[index], weights[index]
+        return field.kernel(here, here) * (scale[:, :, None] * scale[:, None, :])
+
+    return blocks
+
+
+def _from_draws(system: System, count: int, basis: Basis | None) -> Callable[[Tensor], Tensor]:
+    retained = system.workspace.retained
+    draws = None if retained is None else retained.get((_Draws, count, basis))
+    growth = draws.growth(system) if draws else None
+    if draws is None or growth is None:
+        draws, growth = _Draws(system, count, basis), 1.0
+        if retained is not None:
+            retained[_Draws, count, basis] = draws
+    values, scale = draws.values, draws.unit**2 * growth / count
+
+    def blocks(index: Tensor) -> Tensor:
+        some = values.index_select(0, index.flatten()).unflatten(0, index.shape)
+        products = some @ some.mT
+        products.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER[torch.float32])
+        return products.double().mul_(scale)
+
+    return blocks
+
+
+class _Draws:
+    """Prior draws through A, less what `basis` resolves, as `unit` × float32 `values`."""
+
+    def __init__(self, system: System, count: int, basis: Basis | None) -> None:
+        rng, draw, forward = generator(1), system.prior.sampler(rough=True), system.forward
+        resolved = None if basis is None else basis.factor(system)
+        self.values, self.unit = system.data.new_empty(len(system.data), count).float(), 0.0
+        for block in forward.column_blocks(count):
+            seen = forward.times(draw(rng, block.stop - block.start))
+            seen = seen if resolved is None else system.noise.times(resolved.solve(seen))
+            self.unit = self.unit or seen.abs().max().item() or 1.0
+            self.values[:, block] = seen / self.unit
+        system.workspace.products += count
+        # One test vector for the coarse scales, and one of differences for the fine ones.
+        signs = rademacher(rng, len(system.data), 1, system.data)
+        nearest = _nearest_others(system)
+        fine = signs.index_add(0, nearest, signs, alpha=-1)
+        self._tests = torch.cat([signs, fine], dim=1)
+        self._levels = self._measure(system)
+
+    def growth(self, system: System) -> float | None:
+        """The factor by which the fine scales have grown since; None if the shape has changed."""
+        coarse, fine = (self._measure(system) / self._levels).tolist()
+        return fine if 1 / _STALE_SHAPE < coarse / fine < _STALE_SHAPE else None
+
+    def _measure(self, system: System) -> Tensor:
+        return (self._tests * system.push(self._tests)).sum(dim=0)
+
+
+def _nearest_others(system: System) -> Tensor:
+    centres = footprints(system).centres
+    nearest = KDTree(centres).query(centres, k=[min(2, len(centres))])[1][:, 0]
+    return torch.from_numpy(nearest).to(system.data.device)

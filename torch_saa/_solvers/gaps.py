@@ -1,0 +1,99 @@
+"""A separable Ψ with gaps, through the exact inverse of the complete matrix C.
+
+With H the block of C⁻¹ at the gaps, logdet Ψ = logdet C + logdet H, and Ψ⁻¹ is the Schur complement
+of H in C⁻¹. Only H needs Lanczos. It is nearly diagonal unless the gaps are large, and a step with
+it pushes nothing through A or Q.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._linalg.lanczos import LanczosResult
+from .._operators.base import Gradients, Operator
+from .._operators.composite import Kronecker, Product
+from .._operators.structure import separable_with_gaps
+from .._support.random import gaussian
+from .base import Solver
+from .kronecker import KroneckerSolver, separable_requirements
+from .lanczos import LanczosOptions, run_lanczos
+from .system import System
+
+# In nats. What is left at the gaps returns amplified by the signal, and steps are cheap.
+_SOLVE_TOLERANCE = 1e-14
+
+
+class GapSolver(Solver):
+    """`probes` has a row for each gap, and N ≥ 0 columns."""
+
+    def __init__(self, system: System, probes: Tensor, options: LanczosOptions) -> None:
+        parts = separable_with_gaps(system.psi)
+        assert parts is not None
+        signal, self._rows = parts
+        self._system, self._probes, self._options = system, probes, options
+        self._complete, self._size = KroneckerSolver(system, signal), signal.shape[0]
+        self.inputs, self.report = self._complete.inputs, self._complete.report
+        is_gap = (signal.zeros(self._size) == 0).index_fill_(0, self._rows, False)
+        self._gaps = is_gap.nonzero()[:, 0]
+        self._scale = self._complete.inverse_diagonal()[self._gaps, None].rsqrt()
+
+    @staticmethod
+    def gaps(system: System) -> int:
+        """How many there are, if this solver suits `system` and fits in memory; else 0."""
+        parts, forward = separable_with_gaps(system.psi), system.forward
+        if parts is None or not (
+            isinstance(forward, Product) and isinstance(forward.inner, Kronecker)
+        ):
+            return 0
+        fits = separable_requirements(*parts[0].parts)[1] <= system.workspace.memory_limit
+        return (parts[0].shape[0] - len(system.data)) * fits
+
+    def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:
+        return self._run(self._probes[:, :0], rhs)[1]
+
+    def logdet_and_solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        count = self._probes.shape[1]
+        result, solution = self._run(self._probes, rhs)
+        self.report.iterations = float(result.steps[:count].mean())
+        self.report.truncation += float(result.errors[:count].mean())
+        self._zetas = self._from_gaps(result.vectors[:, :count])
+        known = self._complete.logdet_and_solve(self._zetas[:, :1])[0] - 2 * self._scale.log().sum()
+        return known + torch.from_numpy(result.log_forms[:count]).to(rhs), solution
+
+    def derivative(self, logdet_weights: Tensor, vectors: Tensor, weights: Tensor) -> Gradients:
+        return self._complete.derivative(
+            logdet_weights.sum()[None],
+            torch.cat([self._zetas, self._spread(vectors, self._rows)], dim=1),
+            torch.cat([-logdet_weights, weights]),
+        )
+
+    def explained_by_complete_data(self) -> Tensor:
+        """(n,) the variance that the data would explain if they had no gaps."""
+        return self._complete.explained_variance()
+
+    def lost_draws(self, rng: np.random.Generator, count: int) -> Tensor:
+        """(n, count) draws, whose covariance is what the gaps add to the posterior's."""
+        white = gaussian(rng, len(self._gaps), count, self._scale)
+        weights = self._from_gaps(self._lanczos(white, white[:, :0]).vectors)
+        complete: Operator = self._system.forward.parts[1]
+        return self._system.covariance.times(complete.t_times(weights))
+
+    def _run(self, probes: Tensor, rhs: Tensor) -> tuple[LanczosResult, Tensor]:
+        solved = self._complete.solve(self._spread(rhs, self._rows))
+        result = self._lanczos(probes, self._scale * solved[self._gaps])
+        return result, (solved - self._from_gaps(result.vectors[:, probes.shape[1] :]))[self._rows]
+
+    def _lanczos(self, probes: Tensor, rhs: Tensor) -> LanczosResult:
+        def scaled_block(columns: Tensor) -> Tensor:
+            return self._scale * self._from_gaps(columns)[self._gaps]
+
+        tolerance = max(_SOLVE_TOLERANCE, torch.finfo(rhs.dtype).eps ** 1.5)
+        return run_lanczos(
+            scaled_block, probes, rhs, tolerance, self._options, self._system, self.report
+        )
+
+    def _from_gaps(self, columns: Tensor) -> Tensor:
+        return self._complete.solve(self._spread(self._scale * columns, self._gaps))
+
+    def _spread(self, columns: Tensor, rows: Tensor) -> Tensor:
+        return columns.new_zeros(self._size, columns.shape[1]).index_copy_(0, rows, columns)
