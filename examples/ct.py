@@ -1,6 +1,7 @@
 """Parallel-beam CT of a head, with the noise level and the prior learned from the sinogram."""
 
 import argparse
+from pathlib import Path
 
 from matplotlib import pyplot
 
@@ -10,7 +11,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--size", type=int, default=128, help="cells along each side")
 parser.add_argument("--angles", type=int, default=90)
 parser.add_argument("--device", default="cpu")
-parser.add_argument("--output", default="ct.png")
+parser.add_argument("--output", type=Path, default=Path("output/ct.png"))
 args = parser.parse_args()
 
 problem = saa.problems.ct(args.size, args.angles)
@@ -24,4 +25,6 @@ figure, axes = pyplot.subplots(1, 3, figsize=(14, 4.2), layout="compressed")
 style = {"label": "attenuation", "vertical": 1, "cmap": "gray", "vmin": 0, "vmax": 1}
 saa.plot.field(problem.grid, problem.truth, ax=axes[0], title="Truth", **style)
 saa.plot.posterior(problem.grid, posterior, axes=axes[1:], **style)
-figure.savefig(args.output)
+args.output.parent.mkdir(parents=True, exist_ok=True)
+figure.savefig(args.output, dpi=110, bbox_inches="tight")
+print(f"Saved {args.output}")

@@ -1,6 +1,7 @@
 """Fill the gaps that clouds leave in a simulated satellite image, and say how sure that is."""
 
 import argparse
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse
@@ -11,7 +12,7 @@ import torch_saa as saa
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--size", type=int, default=200, help="pixels along each side")
 parser.add_argument("--device", default="cpu")
-parser.add_argument("--output", default="image_gaps.png")
+parser.add_argument("--output", type=Path, default=Path("output/image_gaps.png"))
 args = parser.parse_args()
 
 grid = saa.Grid((args.size, args.size), ((0, 100), (0, 100)))
@@ -36,4 +37,6 @@ style = {
 }
 saa.plot.field(grid, image, ax=axes[0], title="Image", **style)
 saa.plot.posterior(grid, posterior, axes=axes[1:], **style)
-figure.savefig(args.output)
+args.output.parent.mkdir(parents=True, exist_ok=True)
+figure.savefig(args.output, dpi=110, bbox_inches="tight")
+print(f"Saved {args.output}")

@@ -37,7 +37,12 @@ def test_gpytorch_likelihoods(kind, make):
     found = make(case.model).estimate().objective
     assert_close(found, case.objective())
     assert_close(case.gradient(found), case.gradient(case.objective()), 1e-8)
-    assert_close(case.model.posterior().mean, case.posterior()[0])
+    assert_close(
+        case.model.posterior(
+            mean_uncertainty=False,
+        ).mean,
+        case.posterior()[0],
+    )
 
 
 def test_identity_on_scattered_points_is_an_exact_gp():
@@ -58,8 +63,19 @@ def test_identity_on_scattered_points_is_an_exact_gp():
     assert_close(objective_of(model)(model(), data), value)
     with gpytorch.settings.debug(False):
         predicted = theirs.eval()(points)
-    assert_close(model.posterior().mean, predicted.mean)
-    assert_close(model.posterior().variance, predicted.variance, 1e-8)
+    assert_close(
+        model.posterior(
+            mean_uncertainty=False,
+        ).mean,
+        predicted.mean,
+    )
+    assert_close(
+        model.posterior(
+            mean_uncertainty=False,
+        ).variance,
+        predicted.variance,
+        1e-8,
+    )
 
 
 class NetworkMean(gpytorch.means.Mean):
@@ -99,7 +115,12 @@ def test_gradients_reach_a_trainable_A_after_AU_was_cached(method, form):
     prior = saa.MaternPrior(grid, variance=1)
     model = saa.InverseModel(operator, dense.normal(0, 10), prior, noise=0.1)
     slq = orthogonal_slq(model, preconditioner=saa.SplineBasis(5))
-    mll, posterior = slq if method == "slq" else objective_of(model), model.posterior()
+    mll, posterior = (
+        slq if method == "slq" else objective_of(model),
+        model.posterior(
+            mean_uncertainty=False,
+        ),
+    )
     for _ in range(2):
         case = cases.Case(model, matrix(), lambda: cases.matern_of(prior), lambda: model.noise)
         found, expected = mll.estimate().objective, case.objective()
@@ -120,7 +141,9 @@ def test_gradients_reach_the_entries_of_a_sparse_A(layout):
     stored = case.A.requires_grad_() != 0
     case.objective().backward()
     assert_close(sparse.grad.to_dense()[stored], case.A.grad[stored], 1e-8)
-    posterior = model.posterior()
+    posterior = model.posterior(
+        mean_uncertainty=False,
+    )
     assert torch.equal(posterior.mean, posterior.mean)
 
 

@@ -87,7 +87,10 @@ def test_kind_goes_through_fit_and_posterior(kind, method):
     result = saa.fit(cases.objective_of(model, **options))
     assert abs(result.objective - case.objective()) < 4 * result.objective_std_error + 1e-6
     assert result.converged
-    (mean, covariance), posterior = case.posterior(), model.posterior(**options)
+    (mean, covariance), posterior = (
+        case.posterior(),
+        model.posterior(mean_uncertainty=False, **options),
+    )
     assert_close(posterior.mean, mean, 1e-7)
     assert_close(posterior.variance, covariance.diagonal(), 1e-6)
     assert_moments(posterior.sample(500, seed=0), mean, covariance)
@@ -101,4 +104,8 @@ def test_operators_are_public_and_differentiable(case):
     assert_close(found, expected)
     trained = [x for name, x in model.named_parameters() if "mean" not in name]
     assert_close(*(dense.gradient(x.square().sum(), trained) for x in (found, expected)))
-    assert f"{case.A.shape[1]} unknowns given {len(case.A)} data" in repr(model.posterior())
+    assert f"{case.A.shape[1]} unknowns given {len(case.A)} data" in repr(
+        model.posterior(
+            mean_uncertainty=False,
+        )
+    )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ._domains.grid import Grid
+from ._fit.notes import SCALE_NAMES as _SCALE_NAMES
 from ._fit.notes import label as _label
 from ._fit.profile import objective_profile as _objective_profile
 from ._fit.result import FitResult
@@ -100,7 +101,7 @@ def history(result: FitResult, *, axes: Sequence[Axes] | None = None) -> Figure:
     left.set_yscale("symlog", linthresh=0.1)
     left.set(xlabel="evaluation", ylabel="F above the result (nats)", title="Objective")
     for name, final in result.hyperparameters.items():
-        if name != "mean":
+        if name.endswith(_SCALE_NAMES):
             values = np.array([step.hyperparameters[name] for step in steps])
             right.plot(count, values / final, "o-", label=_label(name))
     right.set(xlabel="evaluation", ylabel="value / result", title="Hyperparameters")

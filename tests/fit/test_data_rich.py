@@ -138,13 +138,20 @@ def test_crowded_rays_get_exact_cells_which_are_saved():
 
 
 def test_loose_solves_leave_the_stated_error_of_variances_true():
-    model = ct()
-    model.noise, model.prior.variance = 2e-5, 0.08
-    exact, before = model.posterior(method="exact").variance, model.system().workspace.products
-    sampled = model.posterior(method="slq", preconditioner=saa.SplineBasis(10), num_samples=200)
-    scores = (sampled.variance - exact) / sampled.variance_error
+    model = model_of(saa.problems.ct(24, 24))
+    model.noise, model.prior.variance = 1e-4, 0.08
+    exact, workspace = model.posterior(method="exact").variance, model.system().workspace
+
+    def sampled(count):
+        before = workspace.products
+        found = model.posterior(method="slq", preconditioner=saa.SplineBasis(10), num_samples=count)
+        return (found.variance - exact) / found.variance_error, (
+            workspace.products - before
+        ) / count
+
+    (scores, loose), (_, tight) = sampled(400), sampled(10)
     assert abs(scores.mean()) < 0.35 and 0.85 < scores.std() < 1.15
-    assert model.system().workspace.products - before < 200 * 60
+    assert loose < 0.7 * tight
 
 
 def test_intervals_are_skewed_for_scales_and_even_for_the_mean():

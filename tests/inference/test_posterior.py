@@ -11,7 +11,7 @@ import torch_saa as saa
 @pytest.mark.parametrize("method", ["exact", "slq"])
 def test_mean_variance_and_covariance(case, method):
     mean, covariance = case.posterior()
-    posterior = case.model.posterior(method=method)
+    posterior = case.model.posterior(mean_uncertainty=False, method=method)
     assert_close(posterior.mean, mean, 1e-7)
     assert_close(posterior.variance / covariance.diagonal(), np.ones(len(mean)), 1e-6)
     assert_close(posterior.stddev**2, posterior.variance)
@@ -22,12 +22,20 @@ def test_mean_variance_and_covariance(case, method):
 
 
 def test_samples(case):
-    assert_moments(case.model.posterior().sample(4000, seed=0), *case.posterior())
+    assert_moments(
+        case.model.posterior(
+            mean_uncertainty=False,
+        ).sample(4000, seed=0),
+        *case.posterior(),
+    )
 
 
 def test_samples_by_lanczos():
     case = cases.masked()
-    assert_moments(case.model.posterior(method="slq").sample(1500, seed=0), *case.posterior())
+    assert_moments(
+        case.model.posterior(mean_uncertainty=False, method="slq").sample(1500, seed=0),
+        *case.posterior(),
+    )
 
 
 def test_samples_are_seeded_on_request():
@@ -42,7 +50,9 @@ def test_estimated_variance_is_within_its_stated_error_and_below_the_prior(build
     exact, scores = case.posterior()[1].diagonal(), []
     # Neighbouring cells err together, so it takes many seeds to see the spread.
     for seed in range(20):
-        posterior = case.model.posterior(method="slq", num_samples=50, seed=seed)
+        posterior = case.model.posterior(
+            mean_uncertainty=False, method="slq", num_samples=50, seed=seed
+        )
         assert ((posterior.variance > 0) & (posterior.variance <= 0.7 + 1e-12)).all()
         scores.append((posterior.variance - exact) / posterior.variance_error)
     assert 0.75 < torch.cat(scores).square().mean().sqrt() < 1.25
@@ -54,7 +64,7 @@ def test_functionals(build, method):
     case = build()
     mean, covariance = case.posterior()
     L = dense.normal(0, 3, len(mean))
-    posterior = case.model.posterior(method=method)
+    posterior = case.model.posterior(mean_uncertainty=False, method=method)
     predicted = posterior.predict(L.to_sparse())
     assert_close(predicted.mean, L @ mean, 1e-7)
     assert_close(predicted.variance, (L @ covariance @ L.T).diagonal(), 1e-6)
@@ -79,7 +89,9 @@ def test_uncertainty_of_the_drift(method):
 
 def test_posterior_follows_theta():
     case = cases.static()
-    posterior = case.model.posterior()
+    posterior = case.model.posterior(
+        mean_uncertainty=False,
+    )
     before = posterior.variance
     case.model.prior.lengthscale = 0.3
     assert_close(posterior.variance, case.posterior()[1].diagonal())

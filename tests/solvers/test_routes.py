@@ -23,7 +23,12 @@ def test_model_space_is_exact_and_pushes_only_the_seen_columns(groups):
     model = saa.InverseModel(A.to_sparse(), cases.observe(A, grid.points), prior, likelihood=noise)
     variances = (lambda: model.noise) if groups is None else (lambda: model.noise[groups])
     case = cases.Case(model, A, lambda: cases.matern_of(prior), variances)
-    found, posterior = objective_of(model).estimate(), model.posterior()
+    found, posterior = (
+        objective_of(model).estimate(),
+        model.posterior(
+            mean_uncertainty=False,
+        ),
+    )
     assert (found.method, found.products) == ("exact", A.any(0).sum())
     assert_close(found.objective, case.objective())
     assert_close(case.gradient(found.objective), case.gradient(case.objective()), 1e-8)
@@ -36,7 +41,7 @@ def test_gap_solver_is_exact_with_orthogonal_probes(missing):
     case, count = cases.same_rays(missing=missing), len(missing)
     system, probes = case.model.system(), count**0.5 * dense.identity(count)
     solver = GapSolver(system, probes, LanczosOptions(tolerance=0))
-    found = Evaluation(system, solver, 0.0).estimate.objective
+    found = Evaluation(system, solver).estimate.objective
     assert_close(found, case.objective())
     assert_close(case.gradient(found), case.gradient(case.objective()), 1e-7)
 
@@ -59,7 +64,7 @@ def test_gaps_cost_one_frame_of_products_and_have_an_honest_error(gappy):
 def test_variance_with_gaps_is_within_its_stated_error(gappy):
     (mean, covariance), scores = gappy.posterior(), []
     for seed in range(30):
-        posterior = gappy.model.posterior(seed=seed, num_samples=200)
+        posterior = gappy.model.posterior(mean_uncertainty=False, seed=seed, num_samples=70)
         scores.append((posterior.variance - covariance.diagonal()) / posterior.variance_error)
     assert_close(posterior.mean, mean, 1e-7)
     assert 0.75 < torch.cat(scores).square().mean().sqrt() < 1.3

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from .._operators.circulant import GridCovariance, embedding_lags, embedding_shape
 from .._operators.sampling import MAX_DENSE_ORDER, Sampler
-from .._support.inputs import integers, option, real_array, real_matrix
+from .._support.inputs import coordinates, in_days, integers, option, real_array
 from .base import Domain
 from .kernel import BoundKernel
 
-# In cells. Loose enough for coordinates that were stored in float32 or as rounded text.
-_OFF_GRID_TOLERANCE = 1e-3
+# In cells. Loose enough for coordinates that were stored as rounded text; and the most that
+# float32's rounding may add.
+_OFF_GRID_TOLERANCE, _MAX_ROUNDING = 1e-3, 0.1
 # A grid this much larger than its points is an accident of rounding, and slower than no grid.
 _MAX_CELLS_PER_POINT = 1000
 # Circulants to try for exact draws, in lengths of the grid. Beyond these, Lanczos is cheaper.
@@ -55,11 +56,11 @@ class Grid(Domain):
     @classmethod
     def from_points(cls, points: Any) -> "Grid":
         """The masked grid whose cell centres are `points` (n, dim), kept in the order given."""
-        coordinates = real_matrix(points, "points").numpy()
-        count, dim = coordinates.shape
+        locations = coordinates(points, "points").numpy()
+        count, dim = locations.shape
         if dim > 3:
             raise ValueError(f"points must have shape (n, 1 to 3), but have shape {(count, dim)}.")
-        lattices = [_lattice(column, axis) for axis, column in enumerate(coordinates.T)]
+        lattices = [_lattice(column, axis) for axis, column in enumerate(locations.T)]
         indices, firsts, steps = zip(*lattices, strict=True)
         shape = tuple(int(index.max()) + 1 for index in indices)
         if math.prod(shape) > _MAX_CELLS_PER_POINT * count:
@@ -156,7 +157,9 @@ class Grid(Domain):
 
 
 def _edges(bounds: Any, dim: int) -> np.ndarray:
-    edges = np.atleast_2d(real_array([(0, 1)] * dim if bounds is None else bounds, "bounds"))
+    edges = np.atleast_2d(
+        real_array([(0, 1)] * dim if bounds is None else in_days(bounds), "bounds")
+    )
     if edges.shape != (dim, 2):
         raise ValueError(
             f"bounds must hold one (first, last) pair for each of the {dim} axes, "
@@ -179,16 +182,22 @@ def _mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
 def _lattice(values: np.ndarray, axis: int) -> tuple[np.ndarray, float, float]:
     """Integer positions, the first value and the step (0 for a single position) along one axis."""
     ordered = np.sort(values)
+    in_single = (ordered.astype(np.float32) == ordered).all()
+    rounding = 2 * float(
+        np.spacing(np.abs(ordered).max().astype(np.float32 if in_single else float))
+    )
     jitter = 1e-6 * np.ptp(ordered) + 8 * np.spacing(np.abs(ordered).max())
     levels = ordered[np.diff(ordered, prepend=-np.inf) > jitter]
     gaps = np.diff(levels)
     if len(gaps) == 0:
         return np.zeros(len(values), dtype=np.int64), levels[0], 0.0
+    smallest = gaps[gaps < (1 + 2 * _MAX_ROUNDING) * gaps.min()].mean()
     # A mask may leave no two neighbours, so the smallest gap can span several cells.
     for cells_in_gap in (1, 2, 3):
-        step = np.ptp(levels) / np.rint(gaps / gaps.min() * cells_in_gap).sum()
+        step = np.ptp(levels) / np.rint(gaps / smallest * cells_in_gap).sum()
         position = (values - levels[0]) / step
-        if np.abs(position - np.rint(position)).max() <= _OFF_GRID_TOLERANCE:
+        tolerance = _OFF_GRID_TOLERANCE + min(rounding / step, _MAX_ROUNDING)
+        if np.abs(position - np.rint(position)).max() <= tolerance:
             return np.rint(position).astype(np.int64), levels[0], step
     raise _no_grid(f"they are unevenly spaced along axis {axis}")
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._support.inputs import real_matrix
+from .._support import inputs
 from .base import Domain
 
 
@@ -12,7 +12,7 @@ class Points(Domain):
     """Unknowns at any `coordinates` (n, dim)."""
 
     def __init__(self, coordinates: Any) -> None:
-        self._coordinates = real_matrix(coordinates, "domain (a Grid or points)")
+        self._coordinates = inputs.coordinates(coordinates, "domain (a Grid or points)")
 
     @property
     def points(self) -> Tensor:

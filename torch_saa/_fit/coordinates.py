@@ -1,46 +1,70 @@
 """A model's trainable parameters as one vector, in which a unit step is a moderate change."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 import torch
 from gpytorch import Module
-from gpytorch.constraints import GreaterThan, Interval
+from gpytorch.constraints import Interval
 from torch import Tensor
 
 # Within this share of a bound, a parameter counts as sitting on it.
 _ON_BOUND = 0.01
-# e^±69 is 1e±30: any further, and an unbounded direction would overflow.
-_WIDEST_RANGE = 69.0
+# In ε: how far inside a bound to stay, since a transform reaches it only at infinity.
+_INSET = 1e3
 # GPyTorch's names for variances. Only the speed of a fit depends on this list.
 _SCALES = ("raw_noise", "raw_outputscale", "raw_variance")
 
 
 class _Block:
-    """One parameter. Above a lower bound its coordinate is log(value − bound); otherwise raw."""
+    """One parameter. Its coordinates are log(value) if that is positive, and else value / unit."""
 
     def __init__(self, name: str, raw: Tensor, constraint: Interval | None) -> None:
+        if raw.is_inference():
+            raise ValueError(
+                f"{name} was created under torch.inference_mode, so it cannot be trained. "
+                "Create the kernel, the mean and the likelihood outside that mode."
+            )
         self.name, self.raw, self.constraint = name, raw, constraint
-        self.is_logarithmic = isinstance(constraint, GreaterThan)
+        ends = (
+            (-math.inf, math.inf)
+            if constraint is None
+            else (constraint.lower_bound, constraint.upper_bound)
+        )
+        self.low, self.high = (torch.zeros_like(raw, requires_grad=False) + x for x in ends)
+        self.is_logarithmic = bool((self.low >= 0).all())
+        self.unit = torch.ones_like(self.low)
 
-    def coordinates(self) -> Tensor:
-        if self.constraint is None or not self.is_logarithmic:
-            return self.raw.clone()
-        excess = self.constraint.transform(self.raw) - self.constraint.lower_bound
-        return excess.clamp_min(torch.finfo(excess.dtype).tiny).log()
+    def value(self) -> Tensor:
+        return self.raw if self.constraint is None else self.constraint.transform(self.raw)
+
+    def coordinates(self, value: Tensor | None = None) -> Tensor:
+        value = self.value() if value is None else value
+        return (
+            value.clamp_min(torch.finfo(value.dtype).tiny).log()
+            if self.is_logarithmic
+            else value / self.unit
+        )
 
     def to_raw(self, coordinates: Tensor) -> Tensor:
-        values = coordinates.view(self.raw.shape)
-        if self.constraint is not None and self.is_logarithmic:
-            values = self.constraint.inverse_transform(values.exp() + self.constraint.lower_bound)
-        return values
+        x = coordinates.view(self.raw.shape)
+        values = x.exp() if self.is_logarithmic else x * self.unit
+        return values if self.constraint is None else self.constraint.inverse_transform(values)
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """Of the coordinates."""
+        inset = 0 if self.constraint is None or not self.constraint.enforced else _INSET
+        width, eps = (self.high - self.low).nan_to_num(posinf=0), torch.finfo(self.raw.dtype).eps
+        low = self.low + inset * eps * (
+            self.low.nan_to_num(neginf=0).abs() + (self.low < 0) * width
+        )
+        high = self.high - inset * eps * (self.high.nan_to_num(posinf=0).abs() + width)
+        return self.coordinates(low), self.coordinates(high)
 
     def is_on_bound(self) -> bool:
-        if self.constraint is None:
-            return False
-        value = self.constraint.transform(self.raw)
-        low, high = self.constraint.lower_bound, self.constraint.upper_bound
+        value, low, high = self.value(), self.low, self.high
         near = [(value - x).abs() < _ON_BOUND * x.abs().minimum(high - low) for x in (low, high)]
         return bool((near[0] & low.isfinite() | near[1] & high.isfinite()).any())
 
@@ -104,10 +128,18 @@ class Coordinates:
         ratios = [a / b.masked_fill(b == 0, torch.inf) for a, b in zip(by_raw, slopes, strict=True)]
         return _flatten(ratios)
 
-    def box(self, *centres: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-        """Limits on x that reach `width` beyond each of `centres`, where x is a logarithm."""
-        margin = np.where(self.is_logarithmic, min(width, _WIDEST_RANGE), np.inf)
-        return np.min(centres, axis=0) - margin, np.max(centres, axis=0) + margin
+    @torch.no_grad()
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest x that the constraints allow."""
+        pairs = [block.limits() for block in self._blocks]
+        return _flatten([low for low, _ in pairs]), _flatten([high for _, high in pairs])
+
+    def rescale(self, units: np.ndarray) -> None:
+        """Make these the lengths of a unit step, for the coordinates that are no logarithms."""
+        for block, part in zip(
+            self._blocks, torch.from_numpy(units).split(self._sizes), strict=True
+        ):
+            block.unit = part.view(block.raw.shape).to(block.raw)
 
     @torch.no_grad()
     def on_bounds(self) -> list[str]:
@@ -118,7 +150,7 @@ class Coordinates:
 def _constraint(model: Module, name: str) -> Interval | None:
     path, _, leaf = name.rpartition(".")
     constraint = getattr(model.get_submodule(path), f"{leaf}_constraint", None)
-    return constraint if isinstance(constraint, Interval) and constraint.enforced else None
+    return constraint if isinstance(constraint, Interval) else None
 
 
 def _flatten(tensors: list[Tensor]) -> np.ndarray:

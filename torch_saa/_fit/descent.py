@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from .newton import newton_step, step_radius
+from .newton import AT_EDGE, newton_step, step_radius
 
 # In nats for each squared unit of x: flatter directions are treated as having this curvature.
 _FLATTEST = 1e-3
@@ -94,7 +94,9 @@ class Descent:
     def blocked(self) -> np.ndarray:
         """The coordinates that are at the edge of the box, and pushing outwards."""
         x, gradient = self.best.x, self.best.gradient
-        return ((x <= self._box[0]) & (gradient > 0)) | ((x >= self._box[1]) & (gradient < 0))
+        return ((x <= self._box[0] + AT_EDGE) & (gradient > 0)) | (
+            (x >= self._box[1] - AT_EDGE) & (gradient < 0)
+        )
 
     @property
     def stalled(self) -> bool:
@@ -154,10 +156,13 @@ class Descent:
         values, vectors = np.linalg.eigh(self._hessian[block])
         measured = np.diag(values)
         for k, length in enumerate(scale / np.sqrt(np.maximum(values[:count], 9))):
-            x = self.best.x.copy()
             # Downhill, which also makes the result independent of an eigenvector's sign.
             length *= -1 if vectors[:, k] @ self.best.gradient[directions] > 0 else 1
-            x[directions] += length * vectors[:, k]
+            step = np.zeros_like(self.best.x)
+            step[directions] = vectors[:, k]
+            length *= 1 if self._allows(self.best.x + length * step) else -1
+            if not self._allows(x := self.best.x + length * step):
+                continue
             if (point := self._objective(x)) is None:
                 return False
             measured[:, k] = (point.gradient - self.best.gradient)[directions] @ vectors / length
@@ -188,6 +193,9 @@ class Descent:
             if edge.value < start.value - _PLATEAU_EDGE:
                 break
         return edge
+
+    def _allows(self, x: np.ndarray) -> bool:
+        return bool(((x >= self._box[0]) & (x <= self._box[1])).all())
 
     def _gain(self, step: np.ndarray) -> float:
         return -float(self.best.gradient @ step + step @ self._hessian @ step / 2)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -13,18 +14,21 @@ from .._preconditioners.bases import Basis
 from .._preconditioners.choice import starter_basis
 from .._support.errors import ConvergenceWarning
 from .._support.inputs import instance, integer, option, positive_number
+from .._support.modes import plain_modes
 from .._support.progress import Progress
-from .coordinates import Coordinates
-from .descent import Descent
+from .._support.state import snapshot
+from .basins import finer_start
+from .descent import Descent, Point
 from .objective import MAX_MEASURED, FitObjective
 from .result import FitResult
 from .uncertainty import RIDGE, error_bars, gradient_covariance, scatters_too_much
-from .warm_start import default_start, resolve_noise, surrogate_optimum
+from .warm_start import resolve_noise, surrogate_optimum
 
 # In log units: beyond this the quadratic model is not to be trusted.
 _LONGEST_STEP = 1.0
-# In log units: how far θ may stray from its starts, and from where its basis was chosen.
-_RANGE = math.log(1e12)
+# Steps in a second basin, and the nats by which it must be lower, if it is to be taken.
+_BASIN_STEPS, _BASIN_GAIN = 6, 1.0
+# In log units: how far θ may stray from where its preconditioner was chosen.
 _BASIS_RANGE = 1.5
 # The dense Hessian bounds the parameters.
 _MAX_PARAMETERS = 2000
@@ -34,6 +38,7 @@ _STALLED = (
 )
 
 
+@plain_modes
 def fit(
     model_or_mll: InverseModel | SAAMarginalLogLikelihood,
     *,
@@ -59,7 +64,7 @@ def fit(
     with torch.enable_grad():
         result = _Fit(mll, tolerance, max_evaluations, bar).run()
     if not result.converged:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result
 
 
@@ -79,6 +84,8 @@ class _Fit:
     ) -> None:
         self._mll, self._model, self._bar = mll, mll.model, bar
         self._tolerance, self._max_evaluations = tolerance, max_evaluations
+        self._workspace = self._model.system().workspace
+        self._products_before = self._workspace.products
         self._objective = FitObjective(mll)
         self._coordinates = self._objective.coordinates
         if len(self._coordinates) > _MAX_PARAMETERS:
@@ -88,10 +95,7 @@ class _Fit:
             )
         few = len(self._coordinates) <= MAX_MEASURED
         (self._measured,) = np.nonzero(self._coordinates.is_logarithmic | few)
-        self._workspace = self._model.system().workspace
-        self._products_before = self._workspace.products
-        self._starts = self._coordinates.get(), default_start(self._objective)
-        self._box = self._coordinates.box(*self._starts, width=_RANGE)
+        self._starts, self._box = self._objective.starts, self._objective.box
         self._exact, self._effort = self._objective.is_exact, self._objective.effort
         self._gain = math.inf
         self._scatter: np.ndarray | None = None
@@ -99,12 +103,20 @@ class _Fit:
 
     def run(self) -> FitResult:
         self._workspace.retained = {}
+        before = snapshot(self._model)
         try:
             descent = self._begin()
-            return self._result(descent, self._descend(descent))
+            if not (failure := self._descend(descent)) and (
+                finer := self._second_basin(descent.best)
+            ):
+                descent, failure = finer, self._descend(finer)
+            return self._result(descent, failure)
         finally:
             self._workspace.retained = None
-            self._objective.move_to(self._best_x)
+            if self._objective.history:
+                self._objective.move_to(self._best_x)
+            else:
+                self._model.load_state_dict(before)
             self._bar.close()
 
     def _begin(self) -> Descent:
@@ -170,9 +182,13 @@ class _Fit:
                 )
             if settled:
                 # Where Lanczos stops makes the gradient rough on a fine scale, as float32 does.
-                fine = self._exact and self._model.train_targets.dtype == torch.float64
+                fine = self._exact and objective.is_precise
                 descent.move(descent.best, forget=True)
-                if not descent.measure_hessian(self._measured, 1e-3 if fine else 0.3, doubtful):
+                if not descent.measure_hessian(
+                    np.setdiff1d(self._measured, np.flatnonzero(descent.blocked)),
+                    1e-3 if fine else 0.3,
+                    doubtful,
+                ):
                     return objective.last_failure
                 measured_at = descent.best.x
             else:
@@ -182,9 +198,29 @@ class _Fit:
                 self._best_x = descent.best.x
         return failure
 
+    def _second_basin(self, best: Point) -> Descent | None:
+        """A descent that has gone below `best` from another start, if the residuals suggest one."""
+        objective = self._objective
+        objective.move_to(best.x)
+        x = finer_start(objective, best.x, self._starts[1], objective.record_at(best.x).weights)
+        if x is None or not self._affords(1 + _BASIN_STEPS) or (start := objective(x)) is None:
+            return None
+        descent = Descent(
+            objective, start, None, self._box, _LONGEST_STEP, self._coordinates.is_scale
+        )
+        for _ in range(_BASIN_STEPS):
+            behind = descent.best.value - best.value + _BASIN_GAIN
+            if behind < 0 or 2 * descent.remaining_gain() < behind or descent.is_near(best.x):
+                break
+            descent.step()
+        if descent.best.value > best.value - _BASIN_GAIN - descent.best.noise_against(best) / 2:
+            return None
+        self._best_x, self._scatter = descent.best.x, None
+        return descent
+
     def _doubtful_directions(self, descent: Descent) -> int:
         """How many eigenvectors of the model Hessian need an evaluation, to measure them."""
-        if descent.best.curvature is None or self._objective.is_trivial:
+        if descent.best.curvature is None or (self._exact and self._objective.is_small):
             return len(self._measured)
         return int((np.linalg.eigvalsh(descent.best.curvature) < RIDGE).sum())
 
@@ -249,7 +285,7 @@ class _Fit:
         std_errors, monte_carlo_errors, notes = error_bars(
             self._model, coordinates, record, descent.hessian, scatter
         )
-        failure = failure or _bound_failure(coordinates, descent)
+        failure = failure or _bound_failure(objective, descent)
         success = f"Converged: about {self._gain:.1g} nats are left to gain."
         return FitResult(
             hyperparameters=self._model.hyperparameters(),
@@ -261,20 +297,32 @@ class _Fit:
             products=self._workspace.products - self._products_before,
             converged=not failure,
             message=f"The fit did not converge. {failure}" if failure else success,
-            notes=tuple(notes),
+            notes=(*notes, *_support_notes(objective, descent)),
             history=tuple(objective.history),
         )
 
 
-def _bound_failure(coordinates: Coordinates, descent: Descent) -> str:
+def _on_support(objective: FitObjective, descent: Descent) -> np.ndarray:
+    """A mask of the coordinates that a hyperprior's support has stopped."""
+    low, high = (a != b for a, b in zip(objective.box, objective.wide_box, strict=True))
+    return descent.blocked & np.where(descent.best.gradient > 0, low, high)
+
+
+def _support_notes(objective: FitObjective, descent: Descent) -> Iterator[str]:
+    for name in objective.coordinates.names[_on_support(objective, descent)]:
+        yield f"{name} is at the edge of its hyperprior's support, and the data would go further."
+
+
+def _bound_failure(objective: FitObjective, descent: Descent) -> str:
+    coordinates = objective.coordinates
     if names := coordinates.on_bounds():
         return (
             f"It ended on a bound of {', '.join(names)}, so the optimum lies outside that "
             "constraint. Widen it; for the noise, GaussianNoise has no floor."
         )
-    if descent.blocked.any():
+    if (runaway := descent.blocked & ~_on_support(objective, descent)).any():
         return (
-            f"It ended on a bound: {', '.join(coordinates.names[descent.blocked])} ran off by a "
+            f"It ended on a bound: {', '.join(coordinates.names[runaway])} ran off by a "
             "factor of 1e12. The data may be constant or free of noise. Set it and freeze it."
         )
     return ""

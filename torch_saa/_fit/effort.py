@@ -27,14 +27,20 @@ _STALE, _MANY_STEPS = 0.7, 6
 class Effort:
     """The probes, the tolerance and the factor of each iterative evaluation in one fit.
 
+    If the problem `is_small`, probes cost little, and the last steps get the usual number.
+
     Attributes:
         epoch: Changes whenever F̂ jumps, so that values and gradients no longer share their noise.
     """
 
-    def __init__(self, options: Options, rows: int) -> None:
+    def __init__(self, options: Options, rows: int, is_small: bool) -> None:
         self._options, self._rows = options, rows
         self.is_near, self.epoch = not options.adaptive, 0
-        self._probes = _NEAR_PROBES if "num_probes" in options.adaptive else options.num_probes
+        self._probes = (
+            _NEAR_PROBES
+            if "num_probes" in options.adaptive and not is_small
+            else options.num_probes
+        )
         self._scatter = self._steps = self._work = 0.0
         self._kept: tuple[Preconditioner | None, np.ndarray, Factor] | None = None
         self._was_stale = False

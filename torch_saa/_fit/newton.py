@@ -6,7 +6,7 @@ from scipy.optimize import lsq_linear
 # A variance may move this many radii in its logarithm, since its step is exact however long.
 _SCALE_REACH = 4.0
 # In units of x: this near a bound, a coordinate is on it.
-_AT_EDGE = 1e-9
+AT_EDGE = 1e-9
 # The radius of the shape falls this fast with the variances' relative distance, down to this share.
 _DISTRUST, _LEAST_TRUST = 2.0, 0.1
 
@@ -36,7 +36,7 @@ def newton_step(
         -_in_box(slopes, block + share * (np.diag(lumped) - block), *limits)
     )
     along = gradient + hessian[:, is_scale] @ _in_box(slopes, block, *limits)
-    along[is_scale] *= (room[0] > -_AT_EDGE)[is_scale] | (room[1] < _AT_EDGE)[is_scale]
+    along[is_scale] *= (room[0] > -AT_EDGE)[is_scale] | (room[1] < AT_EDGE)[is_scale]
     # Nor is the valley's direction known from far away.
     trust = np.where(is_scale, 1, max(1 - _DISTRUST * np.sqrt(share), _LEAST_TRUST))
     return first + _in_box(along, hessian, trust * (low - first), trust * (high - first))

@@ -7,17 +7,22 @@ import numpy as np
 import torch
 
 from .._inference.mll import SAAMarginalLogLikelihood
-from .._inference.objective import Evaluation, FittedTrend, keep_trends, penalty_of
+from .._inference.model import InverseModel
+from .._inference.objective import Evaluation
+from .._inference.start import start_from_data
+from .._inference.trends import FittedTrend, keep_trends
 from .._preconditioners.bases import Basis, projection_of
 from .._solvers.base import Solver
 from .._solvers.choice import direct_solver, is_trivial
 from .._solvers.surrogate import SurrogateSolver
 from .._solvers.system import System
-from .._support.errors import IndefiniteError
+from .._support.errors import IndefiniteError, OutsideSupportError
+from .._support.state import restored
 from .coordinates import Coordinates
 from .curvature import AverageInformation
 from .descent import Point
 from .effort import Effort
+from .region import box_around, choose_units
 from .result import FitStep
 
 # Parameters up to which each is worth a solve, or an evaluation, for its curvature.
@@ -33,6 +38,7 @@ class Record(NamedTuple):
     std_error: float
     failure: str
     fitted: list[FittedTrend]
+    weights: torch.Tensor
 
 
 class FitObjective:
@@ -42,15 +48,23 @@ class FitObjective:
         self.mll, self.model = mll, mll.model
         skipped = [x for trend in self.model.prior.trends() for x in trend.parameters]
         self.coordinates = Coordinates(self.model, skipped)
+        choose_units(self.model, self.coordinates)
+        starts = self.coordinates.get(), _default_start(self.model, self.coordinates)
+        self.wide_box, self.box = box_around(self.model, self.coordinates, *starts)
+        # The user's, and that from the data.
+        self.starts = self.clip(starts[0]), self.clip(starts[1])
         self.history: list[FitStep] = []
-        self.effort = Effort(mll.options, len(self.model.train_targets))
         with torch.no_grad():
             system = self.model.system()
             self.is_exact = mll.options.is_exact(system)
-            self.is_trivial = self.is_exact and is_trivial(system)
+            self.is_precise = system.precision.eps == torch.finfo(torch.float64).eps
+            self.is_small = is_trivial(system)
             self.uses_preconditioner = not (self.is_exact or mll.options.strategy.gaps(system))
+        self.effort = Effort(mll.options, len(system.data), self.is_small)
         few = 0 < len(self.coordinates) <= MAX_MEASURED
-        self._information = AverageInformation(self.model, self.coordinates) if few else None
+        self._information = (
+            AverageInformation(self.model, self.coordinates, self.box[1]) if few else None
+        )
         self.last_failure = ""
         self._curvature: tuple[np.ndarray, np.ndarray] | None = None
         # The latest evaluation, whose graph lives until the parameters next move.
@@ -61,7 +75,7 @@ class FitObjective:
         """F at `x`, or None where the numerics fall short."""
         try:
             point = self.evaluate(x)
-        except IndefiniteError as error:
+        except (IndefiniteError, OutsideSupportError) as error:
             self.last_failure = str(error)
             return None
         self.last_failure = self.failure_at(x) or self.last_failure
@@ -87,7 +101,7 @@ class FitObjective:
                 self._curvature = x, self._information.at(x, system, found)
             point = replace(point, curvature=self._curvature[1])
         self._records[x.tobytes()] = Record(
-            point, found.estimate.std_error, found.failure, found.fitted
+            point, found.estimate.std_error, found.failure, found.fitted, found.weights
         )
         self.latest = found
         self.history.append(
@@ -102,9 +116,12 @@ class FitObjective:
         system = self.model.system()
         try:
             found = self._evaluate(system, SurrogateSolver(system, projection_of(basis, system)))
-        except IndefiniteError:
+        except (IndefiniteError, OutsideSupportError):
             return None
         return None if found.failure else self._point(x, found)
+
+    def clip(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(x, *self.box)
 
     def record_at(self, x: np.ndarray) -> Record:
         """Of the last evaluation at `x`."""
@@ -122,11 +139,15 @@ class FitObjective:
 
     def _evaluate(self, system: System, solver: Solver) -> Evaluation:
         restricted = self.mll.options.restricted
-        return Evaluation(
-            system, solver, penalty_of(self.model), restricted=restricted, profile=True
-        )
+        return Evaluation(system, solver, restricted=restricted, profile=True)
 
     def _point(self, x: np.ndarray, found: Evaluation) -> Point:
         gradient = self.coordinates.gradient(found.estimate.objective)
-        keep_trends(found.fitted)
         return Point(x, found.per_probe.detach().cpu().double().numpy(), gradient, found.bias)
+
+
+def _default_start(model: InverseModel, coordinates: Coordinates) -> np.ndarray:
+    """x with the data's own start values, for the hyperparameters that have any."""
+    with restored(model):
+        start_from_data(model.system(), everything=True)
+        return coordinates.get()

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.stats import chi2, norm
 
 from .._support.inputs import option, positive_number
+from .notes import SCALE_NAMES
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class FitResult:
         error, tail = np.array(self.std_errors[name]), (1 - positive_number(level, "level")) / 2
         if tail <= 0:
             raise ValueError(f"level must be below 1, such as 0.95, but got {level}.")
-        if not name.endswith(("noise", "variance", "scale")):
+        if not name.endswith(SCALE_NAMES):
             reach = norm.isf(tail) * error
             return (value - reach).tolist(), (value + reach).tolist()
         freedom = 2 / np.maximum(error / value, 1e-30) ** 2

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.model import InverseModel
+from .._inference.model import InverseModel, named_values
 from .._inference.objective import Evaluation
 from .coordinates import Coordinates
 from .descent import Point
-from .notes import identifiability_notes, label
+from .notes import SCALE_NAMES, held_notes, identifiability_notes, label, noise_notes
 from .objective import Record
 
 # Each group of probes costs one backward pass.
@@ -60,7 +60,7 @@ def error_bars(
     """Standard errors and Monte Carlo errors by the delta method, and notes on them."""
     statistical = np.linalg.inv(hessian)
     monte_carlo = statistical @ scatter @ statistical
-    values = model.system().hyperparameters()
+    values = named_values(model)
     jacobians = {
         name: np.array([coordinates.gradient(entry) for entry in value.flatten()])
         for name, value in values.items()
@@ -78,7 +78,11 @@ def error_bars(
         key = fitted.trend.key
         std_errors[key] = fitted.std_errors.reshape(values[key].shape).tolist()
 
-    positive = {name: value.flatten().tolist() for name, value in values.items() if name != "mean"}
+    positive = {
+        name: value.flatten().tolist()
+        for name, value in values.items()
+        if name.endswith(SCALE_NAMES)
+    }
     labels = [
         label(name) + (f"[{index}]" if len(entries) > 1 else "")
         for name, entries in positive.items()
@@ -88,4 +92,13 @@ def error_bars(
     ridges = identifiability_notes(
         labels, np.concatenate(list(positive.values())), rows @ statistical @ rows.T
     )
-    return std_errors, monte_carlo_errors, [*ridges, *model.prior.notes()]
+    return (
+        std_errors,
+        monte_carlo_errors,
+        [
+            *held_notes(record.fitted),
+            *noise_notes(model, std_errors["noise"]),
+            *ridges,
+            *model.prior.notes(),
+        ],
+    )

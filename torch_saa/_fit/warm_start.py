@@ -6,10 +6,8 @@ from functools import partial
 import numpy as np
 import torch
 
-from .._inference.start import start_from_data
 from .._preconditioners.bases import Basis
 from .._support.random import generator, rademacher
-from .._support.state import restored
 from .descent import Descent
 from .objective import FitObjective
 
@@ -25,13 +23,6 @@ _LEAST_NOISE = 0.1
 _MOST_MISSED = 3.0
 
 
-def default_start(objective: FitObjective) -> np.ndarray:
-    """x with the data's own start values, for the hyperparameters that have any."""
-    with restored(objective.model):
-        start_from_data(objective.model.system(), everything=True)
-        return objective.coordinates.get()
-
-
 @torch.no_grad()
 def resolve_noise(objective: FitObjective, basis: Basis, x: np.ndarray) -> np.ndarray:
     """The surrogate's optimum `x`, less the signal that it cannot resolve and so calls noise."""
@@ -45,8 +36,9 @@ def resolve_noise(objective: FitObjective, basis: Basis, x: np.ndarray) -> np.nd
     # Far more than the noise could hide shows a wrong variance, and says nothing of the noise.
     kept = min(max(1 - missed.item(), _LEAST_NOISE), 1) if missed < _MOST_MISSED else 1
 
-    return x + math.log(kept) * (
-        coordinates.is_scale & coordinates.owned_by(objective.model.likelihood)
+    return objective.clip(
+        x
+        + math.log(kept) * (coordinates.is_scale & coordinates.owned_by(objective.model.likelihood))
     )
 
 
@@ -79,7 +71,7 @@ def surrogate_optimum(
             best = descent
     if best is None:
         return None
-    scale = _DIFFERENCE_SCALE if objective.model.train_targets.dtype == torch.float64 else 0.3
+    scale = _DIFFERENCE_SCALE if objective.is_precise else 0.3
     best.measure_hessian(measured, scale)
     # The surrogate is blind below its own node spacing, where F may well have a slope.
     (logarithms,) = np.nonzero(objective.coordinates.is_logarithmic)

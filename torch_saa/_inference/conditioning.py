@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg.drift import Drift
 from .._operators.matrices import Identity
 from .._operators.sampling import Sampler
 from .._preconditioners.choice import choose
@@ -19,9 +18,9 @@ from .._solvers.choice import Strategy, direct_solver
 from .._solvers.system import System
 from .._support.errors import ConvergenceWarning
 from .._support.memory import blocks
-from .._support.precision import precision_failure
 from .._support.progress import Progress
 from .._support.random import gaussian
+from .trends import FreeTrends
 
 # Bounds on the squared error of a solve, in units of the prior variance of what is computed.
 TIGHT = 1e-14
@@ -39,7 +38,7 @@ class PosteriorOptions:
     """See `InverseModel.posterior`."""
 
     strategy: Strategy
-    mean_uncertainty: bool
+    mean_uncertainty: bool | None
     num_samples: int
     seed: int
 
@@ -94,27 +93,37 @@ class Conditioning:
 
     @property
     def drift_root(self) -> Tensor:
-        """(n, p) root of the covariance that the error of β adds; p = 0 unless it was asked for."""
-        if self.options.mean_uncertainty:
-            return self._mean_and_drift_root[1]
-        return self._prior.zeros(self._prior.shape[0], 0)
+        """(n, p) root of the covariance that the error of β adds; p may be 0."""
+        if self.options.mean_uncertainty is False or not self.system.prior.trends():
+            return self._prior.zeros(self._prior.shape[0], 0)
+        return self._mean_and_drift_root[1]
 
     @cached_property
     def _mean_and_drift_root(self) -> tuple[Tensor, Tensor]:
-        system, solver = self.system, self.solver(1)
-        trends = system.prior.trends()
-        if not (self.options.mean_uncertainty or any(not trend.parameters for trend in trends)):
+        system, solver, uncertain = self.system, self.solver(1), self.options.mean_uncertainty
+        refit = uncertain or any(not trend.parameters for trend in system.prior.trends())
+        free = FreeTrends(system) if refit or uncertain is None else None
+        if free is None or free.is_empty:
             mean = system.prior.mean[:, None]
             update = self.explain(system.residual(mean[:, 0])[:, None], solver, TIGHT)
             return (mean + update)[:, 0], mean[:, :0]
-        design, fixed = torch.cat([x.design for x in trends], dim=1), system.prior.fixed_mean()
-        drift = Drift(self._forward.times(design), system.residual(fixed))
+        drift = free.drift()
         solution = self.solve(drift.rhs, solver, TIGHT)
         form, fields = drift.rhs.T @ solution, self._prior.times(self._forward.t_times(solution))
-        update = fields[:, 0] - fields[:, 1:] @ drift.correction(form)
-        of_correction, of_coefficients = drift.error_roots(form)
-        root = design @ of_coefficients - fields[:, 1:] @ of_correction
-        return fixed + design @ drift.coefficients(form) + update, root
+        values, (of_correction, of_values) = drift.coefficients(form), drift.error_roots(form)
+        root, correction = (
+            free.design @ of_values - fields[:, 1:] @ of_correction,
+            drift.correction(form),
+        )
+        if shifted := free.with_hyperpriors(values, of_values):
+            values, root, correction = (
+                shifted[0],
+                root @ shifted[1],
+                drift.correction_for(shifted[0]),
+            )
+        if not refit:
+            values, correction = free.present, drift.correction_for(free.present)
+        return free.fixed + free.design @ values + fields[:, 0] - fields[:, 1:] @ correction, root
 
     def column_blocks(self, count: int, unit: str) -> Iterator[slice]:
         """Cut so many solves into blocks, with a progress bar on a terminal."""
@@ -155,9 +164,9 @@ class Conditioning:
 
     def check(self, solver: Solver) -> None:
         """Warn, once, if `solver` has fallen short."""
-        report, psi = solver.report, self._psi
-        failure = report.failure or precision_failure(
-            psi.dtype, report.signal_to_noise, psi.shape[0]
+        report, system = solver.report, self.system
+        failure = report.failure or system.precision.failure(
+            report.signal_to_noise, len(system.data)
         )
         if failure and self.converged:
             self.converged = False

@@ -10,7 +10,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from .._noise.foreign import Likelihood
+from .._noise.foreign import Likelihood, is_view_of
 from .._operators.base import Operator
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.choice import Request
@@ -19,13 +19,17 @@ from .._solvers.lanczos import LanczosOptions
 from .._solvers.system import System
 from .._support.errors import ConvergenceWarning
 from .._support.inputs import instance, integer, option, positive_number, real_matrix, real_vector
+from .._support.modes import plain_modes
 from .._support.random import draw_count
 from .estimate import Diagnostics, Estimate
 from .model import InverseModel
-from .objective import DISTRIBUTIONS, Evaluation, Options, keep_trends, penalty_of
+from .objective import DISTRIBUTIONS, Evaluation, Options
+from .trends import FreeTrends
 
 # As in the paper. The fitted θ then scatters by at most a fifth of its standard error.
 _PROBES = 24
+# Calls in a row at which F is off by a nat for each datum. A line search returns sooner.
+_MAX_ASTRAY = 8
 
 
 class SAAMarginalLogLikelihood(MarginalLogLikelihood):
@@ -52,6 +56,7 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
 
     model: InverseModel
 
+    @plain_modes
     def __init__(
         self,
         likelihood: Likelihood,
@@ -69,11 +74,11 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         restricted: bool = False,
     ) -> None:
         instance(model, "model (the second argument)", InverseModel, "an InverseModel")
-        if likelihood is not model.likelihood:
+        if not is_view_of(model.likelihood, likelihood):
             raise ValueError("likelihood must be model.likelihood. Give yours to InverseModel.")
         if restricted and not model.prior.trends():
             raise ValueError('restricted=True needs a learned mean: "constant" or a DriftMean.')
-        super().__init__(likelihood, model)
+        super().__init__(model.likelihood, model)
         given = {
             "num_probes": num_probes if isinstance(probes, str) else probes,
             "tolerance": tolerance,
@@ -93,6 +98,7 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
             draw_count(num_probes, rows, "num_probes", minimum=2),
             _checked(probes, rows),
         )
+        self._astray = 0
         self.options = Options(
             strategy,
             count,
@@ -103,11 +109,13 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         )
 
     @property
+    @plain_modes
     @torch.no_grad()
     def basis(self) -> Preconditioner | None:
         """The preconditioner that `method="slq"` uses."""
         return self.options.strategy.resolve(self.model.system(), self.options.num_probes + 1)
 
+    @plain_modes
     def refresh(self, *, seed: int | None = None) -> None:
         """Choose the automatic basis again, for the current θ. With `seed`, draw new probes too."""
         if seed is not None:
@@ -116,6 +124,7 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
             self.options = replace(self.options, seed=integer(seed, "seed", minimum=0))
         self.model.system().workspace.forget_choice()
 
+    @plain_modes
     def forward(self, function_dist: MultivariateNormal, target: Any) -> Tensor:
         """The scalar −(F + (m/2) log 2π) / m, for `function_dist` = `model()`."""
         instance(function_dist, "The first argument", MultivariateNormal, "the result of model()")
@@ -123,24 +132,35 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         if not isinstance(signal, Operator):
             raise ValueError("The first argument must be model(), without the likelihood's noise.")
         if target is not self.model.train_targets:
-            target = real_vector(target, "target").to(mean)
+            target = real_vector(target, "target", allow_nan=True).to(mean)
+            if target.isnan().any():
+                raise ValueError(
+                    "target must be finite, but has NaN. Build the model with drop_missing=True, "
+                    "and pass model.train_targets, which holds the data without their gaps."
+                )
         if target.shape != mean.shape:
             raise ValueError(f"target must have {len(mean)} entries, as model.train_targets has.")
         system, source = self.model.system(), getattr(function_dist, "system", None)
         is_own = source is not None and source.workspace is system.workspace
         system = source if source and is_own else replace(system, given_signal=signal)
-        estimate = self._evaluate(system.changed(data=target), target - mean).estimate
+        found = self._evaluate(system.changed(data=target), target - mean)
+        estimate, self._astray = found.estimate, (self._astray + 1) * (found.bias > len(target))
+        if self._astray > _MAX_ASTRAY:
+            self._astray = 0
+            raise ValueError(f"The training loop stays where F has no meaning. {found.failure}")
         return -(estimate.objective + self._log_normalizer()) / len(target)
 
+    @plain_modes
     def estimate(self) -> Estimate:
         """F at the model's current θ, with its standard error and its cost."""
         return self._evaluate(self.model.system()).estimate
 
+    @plain_modes
     def diagnostics(self) -> Diagnostics:
         """The log evidence, the effective degrees of freedom and χ², for one evaluation's cost."""
         with torch.no_grad():
             system = self.model.system()
-            _, penalty = system.signal, float(penalty_of(self.model))
+            _ = system.signal
         with torch.enable_grad():
             # Scaling R by t: ∂ logdet Ψ = tr(Ψ⁻¹ R), and −∂(rᵀ Ψ⁻¹ r) is the misfit in R⁻¹.
             scale = system.data.new_ones(()).requires_grad_()
@@ -148,25 +168,22 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
             (left_over,) = torch.autograd.grad(found.logdets.mean(), scale, retain_graph=True)
             (chi2,) = torch.autograd.grad(-found.misfit, scale)
         return Diagnostics(
-            log_evidence=penalty - found.estimate.objective.item() - self._log_normalizer(),
+            log_evidence=-((found.logdets.mean() + found.misfit) / 2).item()
+            - self._log_normalizer(),
             log_evidence_std_error=found.estimate.std_error,
             degrees_of_freedom=len(system.data) - left_over.item(),
             reduced_chi2=(chi2 / left_over).item(),
         )
 
     def _evaluate(self, system: System, residual: Tensor | None = None) -> Evaluation:
-        solver, penalty = self.options.solver(system), penalty_of(self.model)
-        found = Evaluation(
-            system, solver, penalty, restricted=self.options.restricted, residual=residual
-        )
-        keep_trends(found.fitted)
+        solver = self.options.solver(system)
+        found = Evaluation(system, solver, restricted=self.options.restricted, residual=residual)
         if found.failure:
-            warnings.warn(found.failure, ConvergenceWarning, stacklevel=3)
+            warnings.warn(found.failure, ConvergenceWarning, stacklevel=4)
         return found
 
     def _log_normalizer(self) -> float:
-        trends = self.model.prior.trends() if self.options.restricted else []
-        spent = sum(trend.design.shape[1] for trend in trends)
+        spent = FreeTrends(self.model.system()).design.shape[1] if self.options.restricted else 0
         return (len(self.model.train_targets) - spent) * math.log(2 * math.pi) / 2
 
 

@@ -6,26 +6,26 @@ from typing import Any
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import GP
-from gpytorch.priors import Prior as Hyperprior
 from torch import Tensor
 
 from .._noise.foreign import Likelihood, as_noise, cut_to_rows
 from .._noise.gaussian import GaussianNoise
+from .._operators import checks
 from .._operators.base import Operator
 from .._operators.forward import as_operator
-from .._operators.function import check_adjoint as dot_test
-from .._operators.matrices import Sparse
-from .._operators.structure import select_rows
 from .._preconditioners.choice import Request
 from .._priors.base import Prior
 from .._solvers.choice import Strategy
 from .._solvers.lanczos import LanczosOptions
 from .._solvers.system import System, Workspace
+from .._support.constraints import hold_bounds, parameters_of, value_of
 from .._support.inputs import instance, integer, positive_number, real_vector
 from .._support.memory import DEFAULT_MEMORY_LIMIT
+from .._support.modes import plain_modes
 from .._support.state import restored
 from .._support.team import Team
 from .conditioning import PosteriorOptions
+from .hyperpriors import ExponentialDecay, decaying_terms, penalty_of
 from .posterior import Posterior, Tracker
 from .start import start_from_data
 
@@ -55,6 +55,7 @@ class InverseModel(GP):
     _observed: Tensor
     format_version: Tensor
 
+    @plain_modes
     def __init__(
         self,
         A: Any,
@@ -78,31 +79,47 @@ class InverseModel(GP):
 
         operator, values = as_operator(A), real_vector(data, "data", allow_nan=True)
         _check_shape(operator, len(values), prior.size)
-        observed = _find_observed(values, drop_missing)
-        as_noise(likelihood).check(observed)
         if check_adjoint:
-            dot_test(operator)
-        if not observed.all():
-            selection = Sparse.selection(observed.numpy(), len(observed))
-            operator = select_rows(selection.to(operator.device), operator)
-        targets = values[observed].to(operator.device)
-
+            checks.check_adjoint(operator)
         axes = sum(x.points.shape[1] for field in prior.fields()[:1] for x in field.domains)
         # The name is part of the saved format.
         self._forward = Workspace(operator, axes, team, memory_limit)
-        self.prior, self.likelihood = prior, cut_to_rows(likelihood, observed)
-        self.register_buffer("train_targets", targets, persistent=False)
-        self.register_buffer("_observed", observed, persistent=False)
+        self.prior, self.likelihood, self._drop_missing = prior, likelihood, drop_missing
+        self.register_buffer("train_targets", values[:0], persistent=False)
+        self.register_buffer("_observed", values[:0] > 0, persistent=False)
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION, device="cpu"))
         if rate:
-            self.register_prior("hyperprior", _ExponentialDecay(rate), _hyperprior_terms)
+            self.register_prior("hyperprior", ExponentialDecay(rate), decaying_terms)
+        self._take_data(values)
         self.to(operator.device, torch.float64)
-        with restored(self, on_success=False), torch.no_grad():
-            pulled = operator.t_times(targets[:, None])
-            team.check_agreement(targets.new_tensor([len(targets), targets.norm(), pulled.norm()]))
+        with restored(self, on_success=False):
             if noise is not None:
                 self.noise = noise
             start_from_data(self.system())
+
+    @plain_modes
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """Take new data for the same A, and keep θ.
+
+        Args:
+            inputs: Must be None. GPyTorch's models take their points here.
+            targets: One for each row of A, or one for each entry of `train_targets`.
+            strict: GPyTorch's flag. The shape is always checked.
+        """
+        if not (inputs is None or inputs is self.train_inputs):
+            raise ValueError(
+                "The model has no inputs: A is fixed. Call set_train_data(targets=data)."
+            )
+        values = real_vector(targets, "targets", allow_nan=True)
+        observed = self._observed.cpu()
+        if len(values) == len(self.train_targets):
+            values = values.new_full(observed.shape, torch.nan).masked_scatter(observed, values)
+        if len(values) != len(observed):
+            raise ValueError(
+                f"targets must have one entry for each of the {len(observed)} rows of A, but has "
+                f"{len(values)}. For another A, build another model."
+            )
+        self._take_data(values)
 
     @property
     def operator(self) -> Operator:
@@ -121,17 +138,31 @@ class InverseModel(GP):
 
     def system(self) -> System:
         """The problem at the present θ, as a `Preconditioner` receives it."""
+        hold_bounds(self)
         noise = as_noise(self.likelihood)
         return System(
-            self.operator, self.train_targets, self.prior, noise, self._observed, self._forward
+            self.operator,
+            self.train_targets,
+            self.prior,
+            noise,
+            self._observed,
+            self._forward,
+            self._penalty,
         )
 
+    @plain_modes
     def marginal_covariance(self) -> Operator:
         """Ψ = A Q Aᵀ + R (m, m) as a `LinearOperator`. Differentiable."""
         return self.system().psi
 
-    def forward(self) -> MultivariateNormal:
+    @plain_modes
+    def forward(self, *points: Any) -> MultivariateNormal:
         """The prior distribution of A s. Its covariance is a `LinearOperator`."""
+        if points:
+            raise TypeError(
+                "model() takes no points, since A says what is observed. For the field given the "
+                "data use model.posterior(), and for new places model.posterior().at(locations)."
+            )
         system = self.system()
         distribution = MultivariateNormal(system.forward @ self.prior.mean, system.signal)
         # So that a likelihood can tell which of its rows have a datum.
@@ -141,14 +172,14 @@ class InverseModel(GP):
     def hyperparameters(self) -> dict[str, Any]:
         """θ as plain numbers (lists, where there are several), in the user's units."""
         with torch.no_grad():
-            return {name: x.tolist() for name, x in self.system().hyperparameters().items()}
+            return {name: x.tolist() for name, x in named_values(self).items()}
 
     def posterior(
         self,
         *,
         method: str = "auto",
         preconditioner: Request = "auto",
-        mean_uncertainty: bool = False,
+        mean_uncertainty: bool | None = None,
         num_samples: int = 1000,
         max_steps: int = LanczosOptions.max_steps,
         seed: int = 0,
@@ -158,7 +189,8 @@ class InverseModel(GP):
         Args:
             method: "exact", "slq" (Lanczos solves, and variances from samples) or "auto".
             preconditioner: As for `SAAMarginalLogLikelihood`.
-            mean_uncertainty: If true, the error of a learned constant or drift is included.
+            mean_uncertainty: By default the error of a learned constant or drift is included. True
+                also fits its coefficients anew at this θ. False takes them as known.
             num_samples: Draws behind a variance that is not exact. The relative standard error
                 of each standard deviation is at most 1 / √(2 · num_samples).
             max_steps: The most Lanczos steps in one solve.
@@ -169,12 +201,13 @@ class InverseModel(GP):
         lanczos = LanczosOptions(max_steps=integer(max_steps, "max_steps"))
         options = PosteriorOptions(
             Strategy(method, preconditioner, lanczos),
-            mean_uncertainty,
+            None if mean_uncertainty is None else bool(mean_uncertainty),
             integer(num_samples, "num_samples", minimum=2),
             integer(seed, "seed", minimum=0),
         )
         return Posterior(Tracker(self.system, self.state_dict, options))
 
+    @plain_modes
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         """As in torch, but a state that does not fit leaves the model as it was."""
         try:
@@ -186,6 +219,27 @@ class InverseModel(GP):
                 f"prior, mean and noise as the one that was saved. {error}"
             ) from error
 
+    def _take_data(self, values: Tensor) -> None:
+        """Errors come before any change."""
+        observed, workspace = _find_observed(values, self._drop_missing), self._forward
+        given = vars(self.likelihood).get("cut_from", self.likelihood)
+        as_noise(given).check(observed)
+        device = workspace.operator.device
+        workspace.check_agreement(values)
+        if not torch.equal(observed, self._observed.cpu()):
+            workspace.keep_rows(observed)
+            self.likelihood = cut_to_rows(given, observed).to(workspace.operator.zeros(0))
+        self._observed, self.train_targets = (
+            observed.to(device),
+            values[observed].to(workspace.operator.zeros(0)),
+        )
+
+    def _penalty(self) -> Tensor | float:
+        if type(self).forward is not InverseModel.forward:
+            # GPyTorch's habit is to update added loss terms there.
+            self()
+        return penalty_of(self)
+
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
         version = int(state_dict.get(f"{prefix}format_version", FORMAT_VERSION))
         if version > FORMAT_VERSION:
@@ -196,28 +250,16 @@ class InverseModel(GP):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
-class _ExponentialDecay(Hyperprior, torch.nn.Module):
-    """log π = −rate · value, without the normalising constant."""
-
-    def __init__(self, rate: float) -> None:
-        torch.nn.Module.__init__(self)
-        self.rate = rate
-
-    def log_prob(self, x: Tensor) -> Tensor:
-        return -self.rate * x
-
-    def __repr__(self) -> str:
-        return f"ExponentialDecay(rate={self.rate:g})"
-
-
-def _hyperprior_terms(model: InverseModel) -> Tensor:
-    return torch.cat(
-        [
-            (value.sqrt() if name.endswith("variance") else value).flatten()
-            for name, value in model.system().hyperparameters().items()
-            if name.endswith(("noise", "variance", "lengthscale"))
-        ]
-    )
+def named_values(model: InverseModel) -> dict[str, Tensor]:
+    """Every parameter's value by name, with those that were registered on the model itself."""
+    values = model.system().hyperparameters()
+    for path, owner, name in parameters_of(model):
+        if not path.startswith(("prior.", "likelihood.")):
+            key = path.replace("raw_", "")
+            values[f"model_{key}" if key in values else key] = (
+                value_of(owner, name).flatten().squeeze(0)
+            )
+    return values
 
 
 def _check_shape(operator: Operator, data: int, unknowns: int) -> None:

@@ -5,19 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from gpytorch import Module
 from torch import Tensor
 
-from .._linalg.drift import Drift
 from .._preconditioners.choice import factor_of
-from .._priors.means import Trend
 from .._solvers.base import Solver
 from .._solvers.choice import Factors, Strategy, direct_solver
 from .._solvers.function import logdet_and_inverse_form
 from .._solvers.system import System
-from .._support.precision import precision_failure, rounding_error
+from .._support.errors import OPTIMISER_CURE
 from .._support.random import gaussian, generator, rademacher
 from .estimate import Estimate
+from .trends import FittedTrend, FreeTrends, keep_trends
 
 DISTRIBUTIONS = {"rademacher": rademacher, "gaussian": gaussian}
 # For weighing the exact method against Lanczos: generous, since the exact one has no error.
@@ -52,20 +50,10 @@ class Options:
         return self.strategy.iterative_solver(system, probes, self.num_probes + 1, factors)
 
 
-@dataclass(frozen=True)
-class FittedTrend:
-    """A trend with its β (p,) from generalised least squares, and their standard errors."""
-
-    trend: Trend
-    coefficients: Tensor
-    std_errors: Tensor
-
-
 class Evaluation:
-    """F at one θ.
+    """F at one θ. Each β that it fits is left in the prior.
 
     Args:
-        penalty: −log π(θ).
         restricted: If true, the restricted likelihood.
         profile: If true, every trend is fitted in closed form; else only those with no parameters.
         residual: data − A μ, if it is at hand.
@@ -81,34 +69,35 @@ class Evaluation:
         self,
         system: System,
         solver: Solver,
-        penalty: Tensor | float,
         *,
         restricted: bool = False,
         profile: bool = False,
         residual: Tensor | None = None,
     ) -> None:
-        trends = system.prior.trends()
-        self._solver = solver
+        self._solver, trends = solver, system.prior.trends()
+        wanted = any(profile or restricted or not trend.parameters for trend in trends)
+        free = FreeTrends(system) if wanted else None
         self.fitted: list[FittedTrend] = []
-        if any(profile or restricted or not trend.parameters for trend in trends):
-            self._fit_trends(system, solver, trends, restricted)
-        else:
+        if free is None or free.is_empty:
             residual = system.residual(system.prior.mean) if residual is None else residual
             self.logdets, form, solution = logdet_and_inverse_form(solver, residual[:, None])
             self.misfit, self.weights = form[0, 0], solution[:, 0]
             self._trend_columns = (solution[:, :0], solution[:, :0])
-        self.per_probe = (self.logdets + self.misfit) / 2 + penalty
+            self.fitted = free.fitted(*solution.new_zeros(2, 0)) if free else []
+        else:
+            self._fit_trends(free, restricted)
+        keep_trends(self.fitted)
+        self.per_probe = (self.logdets + self.misfit) / 2 + system.penalty()
         if not self.per_probe.isfinite().all():
             raise ValueError(
                 "The objective is not finite. Check that the mean and the hyperparameters are, "
-                "and that each lies where its prior has density."
+                f"and that each lies where its prior has density. {OPTIMISER_CURE}"
             )
-        self.report, dtype, rows = solver.report, self.per_probe.dtype, len(system.data)
-        rounding = rounding_error(dtype, self.report.signal_to_noise, rows)
-        rounding += 4 * torch.finfo(dtype).eps * (self.logdets[0].abs() + self.misfit).item()
+        self.report, precision, rows = solver.report, system.precision, len(system.data)
+        rounding = precision.error(self.report.signal_to_noise, rows)
+        rounding += 4 * precision.eps * (self.logdets[0].abs() + self.misfit).item()
         self.bias = self.report.truncation / 2 + rounding
-        coarse = precision_failure(dtype, self.report.signal_to_noise, rows)
-        self.failure = self.report.failure or coarse
+        self.failure = self.report.failure or precision.failure(self.report.signal_to_noise, rows)
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -131,30 +120,19 @@ class Evaluation:
         form = self._solver.inverse_form(changes - taken, accuracy)
         return (form + form.T) / 2
 
-    def _fit_trends(
-        self, system: System, solver: Solver, trends: list[Trend], restricted: bool
-    ) -> None:
-        design = torch.cat([trend.design for trend in trends], dim=1)
-        drift = Drift(system.forward @ design, system.residual(system.prior.fixed_mean()))
-        self.logdets, form, solution = logdet_and_inverse_form(solver, drift.rhs)
-        self.misfit = drift.misfit(form)
+    def _fit_trends(self, free: FreeTrends, restricted: bool) -> None:
+        drift = free.drift()
+        self.logdets, form, solution = logdet_and_inverse_form(self._solver, drift.rhs)
+        with torch.no_grad():
+            values, root = drift.coefficients(form), drift.error_roots(form)[1]
+        # F is stationary in β, so β needs no gradient.
+        correction = drift.correction(form).detach()
+        if shifted := free.with_hyperpriors(values, root):
+            values, root = shifted[0], root @ shifted[1]
+            correction = drift.correction_for(values)
+        self.misfit = drift.misfit(form, correction)
         if restricted:
             self.logdets = self.logdets + drift.information_logdet(form)
-        with torch.no_grad():
-            self.weights = solution[:, 0] - solution[:, 1:] @ drift.correction(form)
-            self._trend_columns = (drift.rhs[:, 1:].detach(), solution[:, 1:])
-            widths = [trend.design.shape[1] for trend in trends]
-            values, errors = drift.coefficients(form), drift.error_roots(form)[1].norm(dim=1)
-        self.fitted = list(map(FittedTrend, trends, values.split(widths), errors.split(widths)))
-
-
-def keep_trends(fitted: list[FittedTrend]) -> None:
-    """Leave each fitted β in its prior."""
-    for each in fitted:
-        each.trend.assign(each.coefficients)
-
-
-def penalty_of(model: Module) -> Tensor | float:
-    """−log π(θ), from every hyperprior that is registered in `model`."""
-    priors = model.named_priors()
-    return -sum(prior.log_prob(closure(owner)).sum() for _, owner, prior, closure, _ in priors)
+        self.weights = solution[:, 0] - solution[:, 1:] @ correction.detach()
+        self._trend_columns = (drift.rhs[:, 1:].detach(), solution[:, 1:])
+        self.fitted = free.fitted(values, root.norm(dim=1))

@@ -14,6 +14,7 @@ from .._operators.forward import as_operator
 from .._operators.function import FunctionOperator
 from .._solvers.system import System
 from .._support.inputs import real_array
+from .._support.modes import plain_modes
 from .._support.random import draw_count, generator
 from .conditioning import Conditioning, PosteriorOptions
 from .variance import variance_of
@@ -44,8 +45,9 @@ class Tracker:
         # By value: optimisers that write through `.data` leave no other trace.
         tensors = itertools.chain(
             (x for x in self._state().values() if x.is_floating_point()),
+            (trend.design for trend in system.prior.trends()),
             (x for x in system.forward.with_gradients().representation() if x.requires_grad),
-            (system.data, system.noise.diagonal()),
+            (system.data, system.observed, system.noise.diagonal()),
         )
         return [_entries(x.detach()) for x in tensors]
 
@@ -70,6 +72,7 @@ class Posterior:
         self._variances: tuple[Conditioning, Tensor, Tensor] | None = None
 
     @property
+    @plain_modes
     @torch.no_grad()
     def mean(self) -> Tensor:
         """(p,) the reconstruction."""
@@ -92,6 +95,7 @@ class Posterior:
         return self.variance.sqrt()
 
     @property
+    @plain_modes
     @torch.no_grad()
     def covariance(self) -> LinearOperator:
         """(p, p), where each column of a product costs one solve."""
@@ -101,6 +105,7 @@ class Posterior:
         return operator.to(functionals.device, functionals.dtype)
 
     @property
+    @plain_modes
     @torch.no_grad()
     def converged(self) -> bool:
         """Whether the mean, and every other solve so far, reached its tolerance."""
@@ -108,6 +113,7 @@ class Posterior:
         _ = conditioning.mean
         return conditioning.converged
 
+    @plain_modes
     @torch.no_grad()
     def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
         """(count, p) draws. The same `seed` gives the same draws."""
@@ -145,11 +151,13 @@ class Posterior:
             return conditioning, conditioning.identity
         return conditioning, self._functionals.to(conditioning.identity.zeros(0))
 
+    @plain_modes
     @torch.no_grad()
     def _times(self, columns: Tensor) -> Tensor:
         conditioning, functionals = self._current()
         return functionals.times(conditioning.covariance_times(functionals.t_times(columns)))
 
+    @plain_modes
     @torch.no_grad()
     def _variance_and_error(self) -> tuple[Tensor, Tensor]:
         conditioning, functionals = self._current()

@@ -9,21 +9,12 @@ from .cholesky import cholesky, inverse_triangle
 class Drift:
     """The problem min over β of ‖data − design β‖² in the norm of Ψ⁻¹.
 
-    `design` (m, p) is A X. Ordinary least squares first takes out the bulk, and the columns are
-    made orthogonal and as long as what is left. So the solves with `rhs` (m, 1 + p) all need the
-    same accuracy, and a large mean cancels nothing.
+    `design` (m, p) is A X, of full rank. Ordinary least squares first takes out the bulk, and the
+    columns are made orthogonal and as long as what is left. So the solves with `rhs` (m, 1 + p) all
+    need the same accuracy, and a large mean cancels nothing.
     """
 
     def __init__(self, design: Tensor, data: Tensor) -> None:
-        norms = design.norm(dim=0)
-        tolerance = 1e3 * torch.finfo(design.dtype).eps
-        independent = len(design) >= len(norms) and norms.all()
-        if not independent or torch.linalg.svdvals(design / norms)[-1] < tolerance:
-            raise ValueError(
-                "The data cannot determine the mean: the columns of A X are zero or linearly "
-                "dependent. Drop the redundant covariates, or use a fixed mean such as "
-                'mean="zero".'
-            )
         basis, triangle = torch.linalg.qr(design)
         along = basis.T @ data
         residual = data - basis @ along
@@ -35,9 +26,13 @@ class Drift:
         """(p,) weights of the last columns of `rhs`, from `form` = rhsᵀ Ψ⁻¹ rhs."""
         return torch.cholesky_solve(form[1:, :1], cholesky(form[1:, 1:]))[:, 0]
 
-    def misfit(self, form: Tensor) -> Tensor:
-        """rᵀ Ψ⁻¹ r at the best β."""
-        return form[0, 0] - form[0, 1:] @ self.correction(form)
+    def correction_for(self, coefficients: Tensor) -> Tensor:
+        """The same weights, for a given β."""
+        return self._triangle @ coefficients - self._start
+
+    def misfit(self, form: Tensor, correction: Tensor) -> Tensor:
+        """rᵀ Ψ⁻¹ r."""
+        return form[0, 0] - (2 * form[0, 1:] - correction @ form[1:, 1:]) @ correction
 
     def coefficients(self, form: Tensor) -> Tensor:
         """(p,) the best β."""

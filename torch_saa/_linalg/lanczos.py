@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.errors import OPTIMISER_CURE
 from .layout import contiguous
 from .quadrature import ErrorTracker, tridiagonal_functions
 
@@ -175,6 +176,6 @@ def _to_host(tensor: Tensor) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(
             "A product with the covariance is not finite. Check that the hyperparameters are "
-            "finite (lower the learning rate), or work in float64 with model.double()."
+            f"finite, as is what A returns, or use model.double(). {OPTIMISER_CURE}"
         )
     return array

@@ -82,6 +82,15 @@ def check_rows(values: Tensor, name: str, observed: Tensor) -> None:
         raise ValueError(f"The likelihood's {name} must be finite wherever there is a datum.")
 
 
+def check_labels(index: Tensor, observed: Tensor) -> None:
+    """As `check_rows`, for the result of `label_index`."""
+    check_rows(index, "groups", observed)
+    if (observed_rows(index, observed.to(index.device)) < 0).any():
+        raise ValueError(
+            "groups must have a label wherever there is a datum, but some are missing."
+        )
+
+
 def observed_rows(values: Tensor, observed: Tensor) -> Tensor:
     """(m, ...) from `values`, which are given for every row of A or for the observed ones alone."""
     return values[observed] if len(values) == len(observed) else values

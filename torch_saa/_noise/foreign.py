@@ -1,5 +1,6 @@
 """GPyTorch's own Gaussian likelihoods, behind the `Noise` contract."""
 
+import copy
 from typing import Any, TypeAlias
 
 import torch
@@ -8,7 +9,7 @@ from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOper
 from torch import Tensor
 
 from .._operators.matrices import Diagonal
-from .._support.constraints import set_positive
+from .._support.constraints import set_positive, start_positive
 from .base import Noise, check_rows, observed_rows
 
 Likelihood: TypeAlias = _GaussianLikelihoodBase
@@ -20,11 +21,22 @@ def as_noise(likelihood: Likelihood) -> Noise:
 
 
 def cut_to_rows(likelihood: Likelihood, observed: Tensor) -> Likelihood:
-    """`likelihood`, ready for GPyTorch to use on the `observed` rows."""
-    if isinstance(likelihood, FixedNoiseGaussianLikelihood):
-        known = likelihood.noise_covar.noise
-        likelihood.noise_covar.noise = observed_rows(known, observed.to(known.device))
-    return likelihood
+    """`likelihood`; or, if it holds variances for rows without a datum, a view without those."""
+    if not isinstance(likelihood, FixedNoiseGaussianLikelihood) or observed.all():
+        return likelihood
+    known = likelihood.noise_covar.noise
+    # The copy shares whatever is learned.
+    view = copy.deepcopy(
+        likelihood, {id(likelihood.second_noise_covar): likelihood.second_noise_covar}
+    )
+    view.noise_covar.noise = observed_rows(known, observed.to(known.device))
+    vars(view)["cut_from"] = likelihood
+    return view
+
+
+def is_view_of(view: Likelihood, likelihood: Likelihood) -> bool:
+    """Whether `view` is `likelihood`, or came from it by `cut_to_rows`."""
+    return likelihood is view or likelihood is vars(view).get("cut_from", view)
 
 
 class _ForeignNoise(Noise):
@@ -55,6 +67,11 @@ class _ForeignNoise(Noise):
     def check(self, observed: Tensor) -> None:
         if self._known:
             check_rows(self._likelihood.noise_covar.noise, "noise", observed)
+
+    def start(self, errors: Tensor, observed: Tensor, *, everything: bool = False) -> None:
+        raw = getattr(self._learned, "raw_noise", None)
+        if everything and raw is not None and raw.requires_grad:
+            start_positive(self._learned, "raw_noise", errors.square().mean())
 
     def _set_variance(self, value: Any) -> None:
         if self._learned is None:

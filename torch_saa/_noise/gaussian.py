@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from gpytorch import Module
 from torch import Tensor
@@ -14,9 +13,11 @@ from .._support.constraints import (
     needs_start,
     register_positive,
     set_positive,
+    start_positive,
 )
-from .._support.inputs import option, positive_vector
-from .base import Noise, check_rows, observed_rows
+from .._support.inputs import label_index, option, positive_vector
+from .._support.modes import plain_modes
+from .base import Noise, check_labels, check_rows, observed_rows
 
 
 class _Variances(Module):
@@ -25,6 +26,7 @@ class _Variances(Module):
     weights: Tensor | None
     groups: Tensor | None
 
+    @plain_modes
     def __init__(self, weights: Tensor | None, groups: Tensor | None) -> None:
         super().__init__()
         self.register_buffer("weights", weights, persistent=False)
@@ -35,6 +37,10 @@ class _Variances(Module):
     def noise(self) -> Tensor:
         return self.raw_noise_constraint.transform(self.raw_noise)
 
+    @noise.setter
+    def noise(self, value: Any) -> None:
+        set_positive(self, "raw_noise", value, "The noise variance")
+
 
 class GaussianNoise(Noise):
     """The noise covariance R = variance × diag(weights): a GPyTorch likelihood with no floor.
@@ -43,10 +49,12 @@ class GaussianNoise(Noise):
         variance: The start value, in squared units of the data: one number, or one for each
             group. Default: from the data.
         weights: (m,) known relative variances, so that a larger weight is a noisier datum.
-        groups: (m,) labels. Each distinct label gets its own variance, in sorted order.
+        groups: (m,) labels. Each distinct label gets its own variance, in sorted order. A row
+            without a datum needs none.
         fixed: If true, the variance is known and not learned. With `weights` it defaults to 1.
     """
 
+    @plain_modes
     def __init__(
         self, variance: Any = None, *, weights: Any = None, groups: Any = None, fixed: bool = False
     ) -> None:
@@ -56,9 +64,10 @@ class GaussianNoise(Noise):
             # NaN is judged by the model, which may leave those rows out.
             weights = positive_vector(weights, "weights", allow_nan=True)
         super().__init__()
-        self.noise_covar = _Variances(weights, None if groups is None else _group_index(groups))
+        self.noise_covar = _Variances(
+            weights, None if groups is None else label_index(groups, "groups")
+        )
         self.noise = 1.0 if variance is None else variance
-        self._needs_variance = fixed and variance is None
         if variance is None:
             mark_unstarted(self.noise_covar.raw_noise)
         self.noise_covar.raw_noise.requires_grad_(not fixed)
@@ -77,24 +86,28 @@ class GaussianNoise(Noise):
         return {"noise": self.noise_covar.noise}
 
     def check(self, observed: Tensor) -> None:
-        for name in ("weights", "groups"):
-            if (values := getattr(self.noise_covar, name)) is not None:
-                check_rows(values, name, observed)
+        own = self.noise_covar
+        if own.weights is not None:
+            check_rows(own.weights, "weights", observed)
+        if own.groups is not None:
+            check_labels(own.groups, observed)
 
     def start(self, errors: Tensor, observed: Tensor, *, everything: bool = False) -> None:
         own = self.noise_covar
-        if self._needs_variance and is_unstarted(own.raw_noise):
+        if is_unstarted(own.raw_noise) and not own.raw_noise.requires_grad:
             raise ValueError("GaussianNoise(fixed=True) needs the variance, or weights.")
-        if needs_start(own.raw_noise, everything):
-            weights = 1 if own.weights is None else observed_rows(own.weights, observed)
-            self.noise = (errors.square() / weights).mean()
+        if not needs_start(own.raw_noise, everything):
+            return
+        squares = errors.square() / (
+            1 if own.weights is None else observed_rows(own.weights, observed)
+        )
+        level = squares.mean()
+        if own.groups is not None:
+            # Each from its own rows, since groups may be in different units.
+            index, zeros = observed_rows(own.groups, observed), torch.zeros_like(own.raw_noise)
+            means = zeros.index_add(0, index, squares) / zeros.index_add(0, index, squares**0)
+            level = torch.where(means > 0, means, level)
+        start_positive(own, "raw_noise", level)
 
     def _set_variance(self, value: Any) -> None:
-        set_positive(self.noise_covar, "raw_noise", value, "The noise variance")
-
-
-def _group_index(groups: Any) -> Tensor:
-    labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
-    if labels.size == 0 or labels.size != max(labels.shape, default=0) or (labels != labels).any():
-        raise ValueError("groups must be a vector with one label for each datum, and no NaN.")
-    return torch.from_numpy(np.unique(labels.ravel(), return_inverse=True)[1].astype(np.int64))
+        self.noise_covar.noise = value

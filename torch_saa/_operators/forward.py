@@ -10,12 +10,14 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._support.inputs import check_finite, check_real, integer, real_array
+from .._support.modes import plain_modes
 from .base import Operator
 from .composite import BlockDiagonal, Kronecker
 from .function import FunctionOperator
 from .matrices import Dense, Identity, Sparse
 
 
+@plain_modes
 def as_operator(value: Any, name: str = "A") -> Operator:
     """A float64 operator, on the device where `value` is."""
     if isinstance(value, Operator):

@@ -7,13 +7,10 @@ import torch
 from torch import Tensor
 
 from .._support.inputs import instance, integers, real_array
-from .._support.random import gaussian, generator
 from .base import Gradients, Operator
 
 # Nothing is known of a user's function, so it is taken to cost as much as an FFT product.
 COST_PER_ENTRY = 2000
-# Relative. Well above float32's rounding, and below any real mistake.
-_ADJOINT_TOLERANCE = 1e-4
 
 
 class FunctionOperator(Operator):
@@ -132,27 +129,6 @@ class _Trainable(Operator):
 
     def _size(self) -> torch.Size:
         return self._operator.shape
-
-
-def check_adjoint(operator: Operator) -> None:
-    """The dot test ⟨A x, y⟩ = ⟨x, Aᵀ y⟩, on each matrix-free part of `operator`."""
-    if not isinstance(operator, FunctionOperator):
-        for part in operator.parts:
-            check_adjoint(part)
-        return
-    rng, like = generator(0), operator.zeros(0)
-    x, y = gaussian(rng, operator.shape[1], 2, like), gaussian(rng, operator.shape[0], 2, like)
-    with torch.no_grad():
-        pushed, pulled = operator.times(x), operator.t_times(y)
-    forward, adjoint = y.T @ pushed, pulled.T @ x
-    if (forward - adjoint).norm() > _ADJOINT_TOLERANCE * pushed.norm():
-        factor = (forward * adjoint).sum() / forward.square().sum()
-        rescaled = (factor * forward - adjoint).norm() < _ADJOINT_TOLERANCE * adjoint.norm()
-        cause = f"is {factor:.6g} times the adjoint" if rescaled else "is not the adjoint"
-        raise ValueError(
-            f"A fails the dot test <A x, y> = <x, A^T y>: its rmatvec {cause} of its matvec. "
-            "Correct rmatvec, or skip this test with check_adjoint=False."
-        )
 
 
 def _check_result(result: Any, name: str, argument: Tensor, rows: int) -> Tensor:

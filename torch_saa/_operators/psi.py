@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.modes import plain_modes
 from .._support.team import ALONE, Team
 from .base import Gradients, Operator, SymmetricOperator, no_gradients, sum_gradients
 
@@ -67,6 +68,7 @@ class _Densify(torch.autograd.Function):
         return torch.add(matrix, matrix.T).div_(2)
 
     @staticmethod
+    @plain_modes
     def backward(ctx: Any, gradient: Tensor) -> Gradients:
         start_backward(ctx)
         weights, vectors = torch.linalg.eigh((gradient + gradient.T) / 2)

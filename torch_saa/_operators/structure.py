@@ -104,8 +104,9 @@ def compose(forward: Operator, basis: Operator, team: Team = ALONE) -> Operator:
     return Dense(team.fill_columns(zeros, columns, Product(forward, basis).column_blocks))
 
 
-def select_rows(selection: Sparse, forward: Operator) -> Operator:
+def select_rows(selection: Operator, forward: Operator) -> Operator:
     """selection · A, stored if A is."""
+    selection = selection.to(forward.device)
     if isinstance(forward, Sparse):
         return Sparse.from_scipy(selection.to_scipy() @ forward.to_scipy()).to(forward.device)
     if isinstance(forward, Dense):

@@ -81,7 +81,8 @@ class Plan:
     """What `whitener` needs for `system`. Costs are as `Operator.cost`, and memory in bytes."""
 
     def __init__(self, whitener: SparseWhitener, system: System) -> None:
-        by_kernel = whitener.basis is None and picked_columns(system.forward) is not None
+        picks = picked_columns(system.forward) is not None
+        by_kernel = picks and whitener.basis is None and system.prior.fields()[0].batched
         self.count = whitener.neighbors or (_FOR_POINTS if by_kernel else _FOR_DRAWS)
         self.draws = 0 if by_kernel else _DRAWS_EACH * self.count
         rows, width = len(system.data), self.count + 1

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from gpytorch import Module
@@ -14,6 +15,7 @@ from .._domains.points import Points
 from .._operators.foreign import adopt
 from .._operators.sampling import Sampler, sampler
 from .._operators.scattered import Kernel
+from .._support.modes import plain_modes
 from .._support.random import draw_count, generator
 from .means import Trend
 
@@ -28,10 +30,12 @@ class Field:
     Attributes:
         domains: The Kronecker factors, slowest first.
         kernel: Covariances between float64 locations (a, axes) and (b, axes) of all of them.
+        batched: Whether `kernel` is known to take leading batch dimensions.
     """
 
     domains: tuple[Domain, ...]
     kernel: Kernel
+    batched: bool = False
 
     def locations(self) -> Tensor:
         """(n, axes) of every unknown, in float64 on the CPU."""
@@ -96,9 +100,22 @@ class Prior(Module, ABC):
 
     @property
     def mean(self) -> Tensor:
-        """μ (n,)."""
+        """μ (n,). It can be set to whatever the prior's `mean` argument takes."""
         return sum((trend.values() for trend in self.trends()), self.fixed_mean())
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # torch would file a module under this name, without asking a property's setter.
+        if name == "mean":
+            self._set_mean(value)
+        else:
+            super().__setattr__(name, value)
+
+    def _set_mean(self, value: Any) -> None:
+        raise ValueError(
+            f"{type(self).__name__} has no mean of its own to set. Set that of a part."
+        )
+
+    @plain_modes
     @torch.no_grad()
     def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
         """(count, n) draws from the prior. The same `seed` gives the same draws."""

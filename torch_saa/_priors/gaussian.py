@@ -1,11 +1,12 @@
 """A prior with any GPyTorch kernel."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from torch import Tensor
 
 from .._domains.base import Domain
@@ -14,13 +15,18 @@ from .._domains.points import as_domain
 from .._operators.base import Operator
 from .._operators.foreign import adopt
 from .._operators.sampling import Sampler
+from .._support.constraints import needs_start, parameters_of, start_positive, value_of
 from .._support.inputs import instance
+from .._support.modes import plain_modes
 from .._support.random import generator
-from .base import Field, Prior
+from .base import Field, Gain, Prior
 from .means import Trend, as_mean, trend_of
+from .stationarity import is_known_stationary, proves_stationary
 
 # Points at which a kernel's variance is averaged, and its claim to be stationary checked.
 _SAMPLE = 12
+# The default length scale, as a share of the domain's extent.
+_START_LENGTH = 0.2
 # In extents of the domain: F hardly changes with a longer length scale.
 _FAR_BEYOND_DOMAIN = 3.0
 
@@ -36,6 +42,7 @@ class GaussianPrior(Prior):
 
     _points: Tensor
 
+    @plain_modes
     def __init__(self, domain: Any, covar_module: Kernel, mean_module: Any = None) -> None:
         super().__init__()
         self._domain = as_domain(domain)
@@ -48,6 +55,7 @@ class GaussianPrior(Prior):
         positions, count = self._domain.embed(self._points), len(self._points)
         self._centre = positions.mean(dim=0)
         self._sample = positions[generator(0).choice(count, min(count, _SAMPLE), replace=False)]
+        self._verdict: tuple[list, bool] | None = None
         self.to("cpu", torch.float64)
         with torch.no_grad():
             self._mean_values()
@@ -76,14 +84,35 @@ class GaussianPrior(Prior):
 
     def fields(self) -> list[Field]:
         kernel, embed = self._kernel(), self._domain.embed
-        return [Field((self._domain,), lambda left, right: kernel(embed(left), embed(right)))]
+        return [
+            Field(
+                (self._domain,),
+                lambda left, right: kernel(embed(left), embed(right)),
+                is_known_stationary(kernel.module),
+            )
+        ]
 
     def hyperparameters(self) -> dict[str, Tensor]:
         level = getattr(self.mean_module, "coefficients", None)
         if level is None:
             values = self._mean_values()
             level = values[0] + (values - values[0]).mean()
-        return {"variance": self.variance, **self._lengthscales(), "mean": level}
+        own = {"variance": self.variance, **self._lengthscales(), **self._other_kernel_values()}
+        return own | {"mean": level} | self._other_mean_values()
+
+    def start(self, gain: Gain, *, everything: bool = False) -> None:
+        lengths = [x for x in self._kernels() if x.has_lengthscale]
+        if lengths := [x for x in lengths if needs_start(x.raw_lengthscale, everything)]:
+            # Several keep their ratios.
+            usual = torch.stack([x.lengthscale.log().mean() for x in lengths]).mean()
+            for kernel in lengths:
+                ratio = (kernel.lengthscale.log().mean() - usual).exp()
+                default = ratio.new_tensor(self._default_lengthscale())
+                start_positive(kernel, "raw_lengthscale", ratio * default)
+        scales = [x for x in _variances(self.covar_module) if needs_start(getattr(*x), everything)]
+        factor = gain(self.covariance()) if scales else 1.0
+        for owner, name in scales:
+            start_positive(owner, name, factor * value_of(owner, name))
 
     def notes(self, prefix: str = "") -> Iterator[str]:
         for scales in self._lengthscales().values():
@@ -105,9 +134,40 @@ class GaussianPrior(Prior):
     def _has_length_for_each_axis(self) -> bool:
         return False
 
+    def _default_lengthscale(self) -> np.ndarray | float:
+        extents = self._domain.extents
+        longest = extents.max() or 1.0
+        each = self._has_length_for_each_axis()
+        return _START_LENGTH * (np.where(extents > 0, extents, longest) if each else longest)
+
+    def _kernels(self) -> list[Kernel]:
+        return [x for x in self.covar_module.modules() if isinstance(x, Kernel)]
+
+    def _other_kernel_values(self) -> dict[str, Tensor]:
+        """By GPyTorch's names, such as "period_length". Those of one name form a vector."""
+        found: dict[str, list[Tensor]] = {}
+        for path, owner, name in parameters_of(self.covar_module):
+            if name != "raw_lengthscale" and path != "raw_outputscale":
+                key = name.removeprefix("raw_")
+                key = (
+                    f"kernel_{key}"
+                    if key.endswith(("noise", "variance", "mean", "lengthscale"))
+                    else key
+                )
+                found.setdefault(key, []).append(value_of(owner, name).flatten())
+        return {key: torch.cat(values).squeeze(0) for key, values in found.items()}
+
+    def _other_mean_values(self) -> dict[str, Tensor]:
+        if trends := self.trends():
+            return {x.key: x.coefficients for x in trends if x.key != "mean"}
+        named = (x for x in parameters_of(self.mean_module) if x[0] != "raw_constant")
+        return {
+            f"mean_{path}": value_of(owner, name).flatten().squeeze(0)
+            for path, owner, name in named
+        }
+
     def _lengthscales(self) -> dict[str, Tensor]:
-        kernels = (x for x in self.covar_module.modules() if isinstance(x, Kernel))
-        scales = [x.lengthscale.flatten() for x in kernels if x.has_lengthscale]
+        scales = [x.lengthscale.flatten() for x in self._kernels() if x.has_lengthscale]
         return {"lengthscale": torch.cat(scales).squeeze(0)} if scales else {}
 
     def _mean_values(self) -> Tensor:
@@ -120,17 +180,28 @@ class GaussianPrior(Prior):
         return values.flatten()
 
     def _kernel(self) -> BoundKernel:
-        return BoundKernel(self.covar_module, self._is_stationary(), self._centre, self._points)
-
-    @torch.no_grad()
-    def _is_stationary(self) -> bool:
-        """GPyTorch calls every kernel with a length scale stationary, so that claim is checked."""
+        if is_known_stationary(self.covar_module):
+            return BoundKernel(self.covar_module, True, self._centre, self._points)
+        unchecked = BoundKernel(self.covar_module, False, 0 * self._centre, self._points)
         if not self.covar_module.is_stationary:
-            return False
-        kernel = BoundKernel(self.covar_module, False, self._centre, self._points)
-        shifted = kernel.at_lags((self._sample[:, None] - self._sample).flatten(0, 1))
-        error = (kernel(self._sample, self._sample).flatten() - shifted).abs().max()
-        return bool(error <= 10 * torch.finfo(error.dtype).eps ** 0.5 * shifted.abs().max())
+            return unchecked
+        theta = [x.tolist() for x in self.covar_module.state_dict().values()]
+        if self._verdict is None or self._verdict[0] != theta:
+            positions, spacing = self._domain.embed(self._domain.points), self._domain.resolution
+            self._verdict = (
+                theta,
+                proves_stationary(unchecked, positions, self._sample, torch.from_numpy(spacing)),
+            )
+        return replace(unchecked, stationary=self._verdict[1])
+
+    def _set_mean(self, value: Any) -> None:
+        before, self.mean_module = self.mean_module, as_mean(value).to(self._points)
+        try:
+            with torch.no_grad():
+                self._mean_values()
+        except Exception:
+            self.mean_module = before
+            raise
 
     def _apply(self, fn: Any, recurse: bool = True) -> "GaussianPrior":
         before = self._points.dtype
@@ -139,3 +210,12 @@ class GaussianPrior(Prior):
             # From the source, so that float32 and back does not leave rounded coordinates.
             self._points = self._domain.points.to(self._points)
         return self
+
+
+def _variances(kernel: Kernel) -> list[tuple[Kernel, str]]:
+    """The owners and the names of raw parameters which, scaled together, scale `kernel`."""
+    if isinstance(kernel, AdditiveKernel):
+        return [place for part in kernel.kernels for place in _variances(part)]
+    if isinstance(kernel, ProductKernel):
+        return next(filter(None, map(_variances, kernel.kernels)), [])
+    return [(kernel, name) for name in ("raw_outputscale", "raw_variance") if hasattr(kernel, name)]

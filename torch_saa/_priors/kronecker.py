@@ -14,6 +14,7 @@ from .._operators.matrices import DENSE_ENTRY_COST, Dense
 from .._operators.sampling import Sampler, dense_root
 from .._support.constraints import set_positive
 from .._support.inputs import instance
+from .._support.modes import plain_modes
 from .base import Field, Gain, Prior
 from .gaussian import GaussianPrior
 from .means import Trend
@@ -23,9 +24,11 @@ class KroneckerPrior(Prior):
     """The separable prior Q_t ⊗ Q_s, with time slowest among the unknowns.
 
     `time` and `space` are priors; irregular times are points (T, 1). The mean is that of `space`
-    in every frame. The variance of `time` is set to 1 and frozen, and so is its unused mean.
+    plus that of `time`. The variance of `time` is set to 1 and frozen. A constant mean of `time` is
+    frozen too, since `space` has the level.
     """
 
+    @plain_modes
     def __init__(self, time: GaussianPrior, space: GaussianPrior) -> None:
         super().__init__()
         self.time = instance(time, "time", GaussianPrior, "a MaternPrior or a GaussianPrior")
@@ -35,7 +38,8 @@ class KroneckerPrior(Prior):
         if isinstance(time.covar_module, ScaleKernel):
             set_positive(time.covar_module, "raw_outputscale", 1.0, "The variance of time")
             time.covar_module.raw_outputscale.requires_grad_(False)
-        time.mean_module.requires_grad_(False)
+        if hasattr(time.mean_module, "raw_constant"):
+            time.mean_module.requires_grad_(False)
 
     @property
     def variance(self) -> Tensor:
@@ -63,10 +67,14 @@ class KroneckerPrior(Prior):
         return draw
 
     def fixed_mean(self) -> Tensor:
-        return self.space.fixed_mean().repeat(self.time.size)
+        return (self.time.fixed_mean()[:, None] + self.space.fixed_mean()).flatten()
 
     def trends(self) -> list[Trend]:
-        return [replace(x, design=x.design.repeat(self.time.size, 1)) for x in self.space.trends()]
+        frames, cells = self.time.size, self.space.size
+        return [replace(x, design=x.design.repeat(frames, 1)) for x in self.space.trends()] + [
+            replace(x, design=x.design.repeat_interleave(cells, dim=0), key=f"time_{x.key}")
+            for x in self.time.trends()
+        ]
 
     def fields(self) -> list[Field]:
         (time,), (space,) = self.time.fields(), self.space.fields()
@@ -76,7 +84,7 @@ class KroneckerPrior(Prior):
             in_time = time.kernel(left[..., :split], right[..., :split])
             return in_time * space.kernel(left[..., split:], right[..., split:])
 
-        return [Field(time.domains + space.domains, kernel)]
+        return [Field(time.domains + space.domains, kernel, time.batched and space.batched)]
 
     def hyperparameters(self) -> dict[str, Tensor]:
         time, space = self.time.hyperparameters(), self.space.hyperparameters()
@@ -84,9 +92,12 @@ class KroneckerPrior(Prior):
             f"{label}_{name}": value
             for label, values in (("time", time), ("space", space))
             for name, value in values.items()
-            if name not in ("variance", "mean")
+            if name != "variance" and not name.startswith("mean")
         }
-        return {"variance": space["variance"], **own, "mean": space["mean"]}
+        means = {name: value for name, value in space.items() if name.startswith("mean")}
+        if any(x.requires_grad for x in self.time.mean_module.parameters()) or self.time.trends():
+            means |= {f"time_{name}": x for name, x in time.items() if name.startswith("mean")}
+        return {"variance": space["variance"], **own, **means}
 
     def start(self, gain: Gain, *, everything: bool = False) -> None:
         self.time.start(lambda _: 1.0, everything=everything)
@@ -95,6 +106,9 @@ class KroneckerPrior(Prior):
     def notes(self, prefix: str = "") -> Iterator[str]:
         yield from self.time.notes(f"{prefix}time ")
         yield from self.space.notes(f"{prefix}space ")
+
+    def _set_mean(self, value: Any) -> None:
+        self.space.mean = value
 
     def _over_time(self, space: Operator) -> Operator:
         time = self.time.covariance()

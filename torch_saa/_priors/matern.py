@@ -2,20 +2,16 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
 from .._domains.points import as_domain
-from .._support.constraints import mark_unstarted, needs_start, register_positive, set_positive
+from .._support.constraints import mark_unstarted, register_positive, set_positive
 from .._support.inputs import option, positive_number
-from .base import Gain
+from .._support.modes import plain_modes
 from .gaussian import GaussianPrior
 from .matern_kernel import Matern
-
-# The default length scale, as a share of the domain's extent.
-_START_LENGTH = 0.2
 
 
 class MaternPrior(GaussianPrior):
@@ -30,6 +26,7 @@ class MaternPrior(GaussianPrior):
         mean: "zero", "constant" (learned), a number or an (n,) vector (fixed), or a GPyTorch mean.
     """
 
+    @plain_modes
     def __init__(
         self,
         domain: Any,
@@ -77,22 +74,8 @@ class MaternPrior(GaussianPrior):
         label = "lengthscale" if self._ard else "lengthscale (without ard=True)"
         set_positive(self.covar_module.base_kernel, "raw_lengthscale", value, label)
 
-    def start(self, gain: Gain, *, everything: bool = False) -> None:
-        if needs_start(self.covar_module.base_kernel.raw_lengthscale, everything):
-            self.lengthscale = self._default_lengthscale()
-        if needs_start(self.covar_module.raw_outputscale, everything):
-            self.variance = gain(self.covariance()) * self.variance
-
     def _has_length_for_each_axis(self) -> bool:
         return self._ard
 
-    def _is_stationary(self) -> bool:
-        return True
-
     def _lengthscales(self) -> dict[str, Tensor]:
         return {"lengthscale": self.lengthscale}
-
-    def _default_lengthscale(self) -> np.ndarray | float:
-        extents = self._domain.extents
-        longest = extents.max() or 1.0
-        return _START_LENGTH * (np.where(extents > 0, extents, longest) if self._ard else longest)

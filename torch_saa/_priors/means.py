@@ -6,11 +6,12 @@ from functools import singledispatch
 from typing import Any
 
 import torch
-from gpytorch.means import Mean
+from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor
 
 from .._support.constraints import is_unstarted, mark_unstarted
 from .._support.inputs import option, real_matrix, real_vector
+from .._support.modes import plain_modes
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class LearnedConstant(Mean):
     offset: Tensor
     scale: Tensor
 
+    @plain_modes
     def __init__(self) -> None:
         super().__init__()
         zero = torch.zeros((), dtype=torch.float64, device="cpu")
@@ -94,6 +96,7 @@ class DriftMean(Mean):
     covariates: Tensor
     beta: Tensor
 
+    @plain_modes
     def __init__(self, X: Any) -> None:
         super().__init__()
         covariates = real_matrix(X, "X")
@@ -125,11 +128,43 @@ def _of_drift(mean: DriftMean, points: Tensor) -> Trend:
     return Trend(mean.covariates, mean.beta, (), assign, start)
 
 
+@trend_of.register
+def _of_gpytorch_constant(mean: ConstantMean, points: Tensor) -> Trend | None:
+    if type(mean) is not ConstantMean or hasattr(mean, "raw_constant_constraint"):
+        return None
+    return _over_parameters(points.new_ones(len(points), 1), [mean.raw_constant], "mean")
+
+
+@trend_of.register
+def _of_gpytorch_linear(mean: LinearMean, points: Tensor) -> Trend | None:
+    if type(mean) is not LinearMean:
+        return None
+    parameters = [x for x in (mean.weights, mean.bias) if x is not None]
+    design = torch.cat([points, torch.ones_like(points[:, :1])][: len(parameters)], dim=1)
+    return _over_parameters(design, parameters, "mean_coefficients")
+
+
+def _over_parameters(design: Tensor, parameters: list[Tensor], key: str) -> Trend | None:
+    values = torch.cat([x.flatten() for x in parameters])
+    if len(values) != design.shape[1] or not all(x.requires_grad for x in parameters):
+        return None
+
+    def assign(coefficients: Tensor) -> None:
+        for x, part in zip(
+            parameters, coefficients.split([x.numel() for x in parameters]), strict=True
+        ):
+            x.data.copy_(part.view(x.shape))
+
+    # GPyTorch's start values are its own.
+    return Trend(design, values.squeeze(0), tuple(parameters), assign, lambda *_: None, key)
+
+
 class FixedMean(Mean):
     """A known mean: one number, or one for each unknown."""
 
     values: Tensor
 
+    @plain_modes
     def __init__(self, values: Any) -> None:
         super().__init__()
         self.register_buffer("values", real_vector(values, "mean").squeeze(0))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._operators.base import Gradients
 from .._operators.psi import start_backward
+from .._support.modes import plain_modes
 from .base import Solver
 
 
@@ -28,6 +29,7 @@ class LogdetAndInverseForm(torch.autograd.Function):
         return logdets, (form + form.T) / 2, handed_out
 
     @staticmethod
+    @plain_modes
     def backward(ctx: Any, of_logdets: Tensor, of_form: Tensor, _: Tensor) -> Gradients:
         start_backward(ctx)
         of_form = (of_form + of_form.T) / 2

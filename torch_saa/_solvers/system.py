@@ -10,10 +10,14 @@ from torch import Tensor
 
 from .._noise.base import Noise
 from .._operators.base import Operator
+from .._operators.checks import rounding_inside
 from .._operators.foreign import adopt
+from .._operators.matrices import Sparse
 from .._operators.psi import Psi
-from .._operators.structure import project, scaled, stored
+from .._operators.structure import project, scaled, select_rows, stored
 from .._priors.base import Prior
+from .._support.errors import OPTIMISER_CURE
+from .._support.precision import Precision
 from .._support.team import Team
 
 # Results such as AU that are kept at once: a fit moves between a few preconditioners.
@@ -33,14 +37,31 @@ class Workspace(torch.nn.Module):
     def __init__(self, operator: Operator, axes: int, team: Team, memory_limit: float) -> None:
         super().__init__()
         self.operator, self.team, self.memory_limit = operator, team, memory_limit
-        # The entries as they were given, so that a detour through float32 loses nothing.
+        self.rounding = rounding_inside(operator)
+        # Every row as it was given, so that a detour through float32 loses nothing.
         self._source = operator
+        self._selection: Sparse | None = None
         self._kept: dict[Hashable, Any] = {}
         # Vectors pushed through Q so far, for whatever purpose.
         self.products = 0
         # During a fit, a place for results that depend on θ but serve its neighbours too.
         self.retained: dict[Hashable, Any] | None = None
         self.register_buffer("basis_choice", torch.zeros(1 + axes, dtype=torch.long, device="cpu"))
+
+    @torch.no_grad()
+    def check_agreement(self, data: Tensor) -> None:
+        """Refuse ranks that hold another A or other `data`, which has an entry for every row."""
+        if self.team.shared:
+            known = data.nan_to_num().to(self._source.device)[:, None]
+            self.team.check_agreement(
+                torch.stack([known.norm(), self._source.t_times(known).norm()])
+            )
+
+    def keep_rows(self, observed: Tensor) -> None:
+        """Make `operator` the rows of the user's A that the mask `observed` marks."""
+        mask = observed.cpu().numpy()
+        self._selection = None if mask.all() else Sparse.selection(mask, len(mask))
+        self._rebuild(self.operator.zeros(0))
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
         """`compute()`, which must depend on A and `key` alone, or its result from before."""
@@ -62,10 +83,15 @@ class Workspace(torch.nn.Module):
                 f"{target.dtype} is not supported. Use model.float() or model.double()."
             )
         if (target.dtype, target.device) != (self.operator.dtype, self.operator.device):
-            self._source = self._source.to(target.device)
-            self.operator = self._source.to(target.dtype)
-            self._kept.clear()
+            self._rebuild(target)
         return super()._apply(fn, recurse)
+
+    def _rebuild(self, like: Tensor) -> None:
+        kept = (
+            self._source if self._selection is None else select_rows(self._selection, self._source)
+        )
+        self.operator = kept.to(like)
+        self._kept.clear()
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +102,7 @@ class System:
         forward: A (m, n), without the rows that have no datum.
         data: (m,).
         observed: True for those rows of the user's A that have a datum.
+        penalty: Gives −log π(θ), less any added loss terms.
         given_signal: An A Q Aᵀ to use in place of the prior's.
         noise_factor: A scalar to multiply R by.
     """
@@ -86,6 +113,7 @@ class System:
     noise_model: Noise
     observed: Tensor
     workspace: Workspace
+    penalty: Callable[[], Tensor | float]
     given_signal: Operator | None = None
     noise_factor: Tensor | None = None
 
@@ -99,10 +127,7 @@ class System:
         """R (m, m)."""
         noise = adopt(self.noise_model.covariance(self.observed), len(self.data))
         if not (((variances := noise.diagonal()) > 0) & variances.isfinite()).all():
-            raise ValueError(
-                "The noise variance must be positive and finite. If an optimiser took it there, "
-                "lower the learning rate."
-            )
+            raise ValueError(f"The noise variance must be positive and finite. {OPTIMISER_CURE}")
         return noise if self.noise_factor is None else scaled(noise, self.noise_factor)
 
     @cached_property
@@ -116,6 +141,10 @@ class System:
     def psi(self) -> Psi:
         """Ψ = A Q Aᵀ + R (m, m)."""
         return Psi(self.signal, self.noise)
+
+    @property
+    def precision(self) -> Precision:
+        return Precision(self.data.dtype, self.workspace.rounding)
 
     def changed(self, **fields: Any) -> "System":
         """With other data or another noise, and the Q and A Q Aᵀ that are built already."""

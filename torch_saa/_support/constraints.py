@@ -1,6 +1,7 @@
 """Positive parameters without a preferred unit."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -9,6 +10,9 @@ from gpytorch.constraints import Positive
 from torch import Tensor
 
 from .inputs import positive_vector
+
+# A start keeps this share of a bound away from it, where a transform has no slope.
+_START_MARGIN = 0.1
 
 
 class ScaledSoftplus(Positive):
@@ -48,13 +52,50 @@ def set_positive(module: Module, name: str, value: Any, label: str) -> None:
         start = torch.zeros_like(raw)
     else:
         start = constraint.inverse_transform(target)
-        if not start.isfinite().all():
+        if not (start.isfinite().all() and constraint.check(target)):
             raise ValueError(
                 f"{label} must lie inside its constraint, {constraint}, but got {vector.tolist()}. "
                 "Register a wider constraint."
             )
     with torch.no_grad():
         raw.copy_(start)
+
+
+def start_positive(module: Module, name: str, value: Any) -> None:
+    """As `set_positive`, for a guess of ours, which gives way to the user's constraint."""
+    raw, constraint = getattr(module, name), getattr(module, f"{name}_constraint")
+    low, high = constraint.lower_bound.to(raw), constraint.upper_bound.to(raw)
+    margin = _START_MARGIN * (high - low)
+    inner = (
+        low + torch.minimum(_START_MARGIN * low.abs(), margin),
+        torch.where(
+            high.isfinite(), high - torch.minimum(_START_MARGIN * high.abs(), margin), high
+        ),
+    )
+    guess = torch.as_tensor(value, dtype=raw.dtype, device=raw.device).expand(raw.shape)
+    set_positive(module, name, guess.clamp(*inner).flatten(), name)
+
+
+def value_of(module: Module, name: str) -> Tensor:
+    """The parameter `name` of `module`, through its constraint if it has one."""
+    raw, constraint = getattr(module, name), getattr(module, f"{name}_constraint", None)
+    return raw if constraint is None else constraint.transform(raw)
+
+
+def parameters_of(module: torch.nn.Module) -> Iterator[tuple[str, Module, str]]:
+    """For each parameter: its path, the module that owns it, and its name there."""
+    for path, _ in module.named_parameters():
+        parent, _, name = path.rpartition(".")
+        yield path, module.get_submodule(parent), name
+
+
+def hold_bounds(module: torch.nn.Module) -> None:
+    """Clamp the parameters whose constraint has no transform, and so cannot hold them itself."""
+    for _, owner, name in parameters_of(module):
+        constraint = getattr(owner, f"{name}_constraint", None)
+        if constraint is not None and not constraint.enforced:
+            raw = getattr(owner, name).data
+            raw.clamp_(constraint.lower_bound.to(raw), constraint.upper_bound.to(raw))
 
 
 def mark_unstarted(raw: Tensor) -> None:

@@ -2,6 +2,20 @@
 
 from linear_operator.utils.errors import NotPSDError
 
+# Ends each error that an optimiser's wild step can cause.
+OPTIMISER_CURE = (
+    "If an optimiser took θ there, lower its learning rate, give torch.optim.LBFGS "
+    'line_search_fn="strong_wolfe", or use torch_saa.fit.'
+)
+
+
+class OutsideSupportError(ValueError):
+    """A hyperparameter lies where its hyperprior has no density, by so much `distance`."""
+
+    def __init__(self, message: str, distance: float = 0.0) -> None:
+        super().__init__(message)
+        self.distance = distance
+
 
 class ConvergenceWarning(UserWarning):
     """A solver or a fit stopped short of its tolerance. The message gives the remedy."""
@@ -14,6 +28,7 @@ class IndefiniteError(ValueError, NotPSDError):
         default = (
             "The covariance is not positive definite at this precision. Usually the noise "
             "variance is too small beside the signal: raise it, or work in float64 with "
-            "model.double(). Otherwise check the kernel, and the adjoint of a matrix-free A."
+            "model.double(). Otherwise check the kernel, and the adjoint of a matrix-free A. "
+            + OPTIMISER_CURE
         )
         super().__init__(*(args or (default,)))

@@ -3,6 +3,7 @@
 Every array is copied, so nothing that the user holds is changed, or can change a model later.
 """
 
+import datetime
 import numbers
 from collections.abc import Collection
 from typing import Any
@@ -69,6 +70,54 @@ def real_matrix(value: Any, name: str) -> Tensor:
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(f"{name} must have shape (n, k) or (n,), but has shape {array.shape}.")
     return torch.from_numpy(array.reshape(len(array), -1))
+
+
+def coordinates(value: Any, name: str) -> Tensor:
+    """As `real_matrix`. Dates and times become days since 1970, and durations days."""
+    return real_matrix(in_days(value), name)
+
+
+def in_days(value: Any) -> Any:
+    """`value`, with any dates, times and durations in it as numbers of days."""
+    if isinstance(value, Tensor | np.ma.MaskedArray):
+        return value
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError):
+        return value
+    if array.dtype.kind == "M":
+        array = array.astype("datetime64[us]") - np.datetime64(0, "us")
+    if array.dtype.kind == "m":
+        return array / np.timedelta64(1, "D")
+    if array.dtype.kind == "O" and array.ndim:
+        return np.frompyfunc(_entry_in_days, 1, 1)(array)
+    return value
+
+
+def _entry_in_days(entry: Any) -> Any:
+    if isinstance(entry, datetime.datetime) and entry.tzinfo is not None:
+        return entry.timestamp() / datetime.timedelta(days=1).total_seconds()
+    if isinstance(entry, datetime.date | np.datetime64):
+        return in_days(np.datetime64(entry)).item() if entry == entry else np.nan
+    return entry / datetime.timedelta(days=1) if isinstance(entry, datetime.timedelta) else entry
+
+
+def label_index(labels: Any, name: str) -> Tensor:
+    """(k,) the rank of each label among the distinct ones; −1 where it is masked, NaN or None."""
+    array = np.ma.asarray(labels.cpu().numpy() if isinstance(labels, Tensor) else labels)
+    if array.size == 0 or array.size != max(array.shape, default=0):
+        raise ValueError(f"{name} must be a vector with one label for each datum.")
+    values, known = np.asarray(array.data).ravel(), ~np.ma.getmaskarray(array).ravel()
+    if values.dtype.kind == "O":
+        # pandas' NA is neither equal nor unequal to itself.
+        known &= [x is not None and isinstance(x == x, bool | np.bool_) and x == x for x in values]
+    else:
+        known &= values == values
+    if not known.any():
+        raise ValueError(f"{name} must have at least one label, but all are missing.")
+    index = np.full(len(values), -1)
+    index[known] = np.unique(values[known], return_inverse=True)[1]
+    return torch.from_numpy(index)
 
 
 def positive_vector(value: Any, name: str, *, allow_nan: bool = False) -> Tensor:

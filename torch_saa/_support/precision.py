@@ -1,25 +1,45 @@
 """How far rounding can move a result, and whether that is too far."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 
-# In nats. Beyond this, rounding rather than the data would decide a fit.
-_TOLERABLE_ERROR = 0.1
+from .errors import OPTIMISER_CURE
+
+# In nats, for up to a hundred data. Beyond this, rounding rather than the data would decide a fit.
+_TOLERABLE_ERROR, _FEW_DATA = 0.1, 100
 
 
-def rounding_error(dtype: torch.dtype, signal_to_noise: float, rows: int) -> float:
-    """The error of F, in nats, when each entry of Ψ is rounded independently."""
-    return 4 * torch.finfo(dtype).eps * (signal_to_noise / math.sqrt(rows) + rows)
+@dataclass(frozen=True)
+class Precision:
+    """Of a product with Ψ: the model's `dtype`, and the relative rounding measured `inside` A."""
 
+    dtype: torch.dtype
+    inside: float
 
-def precision_failure(dtype: torch.dtype, signal_to_noise: float, rows: int) -> str:
-    """Why `dtype` cannot resolve the noise beside the signal, with the remedy; or nothing."""
-    if rounding_error(dtype, signal_to_noise, rows) <= _TOLERABLE_ERROR:
-        return ""
-    cure = "Raise the noise variance." if dtype == torch.float64 else "Use model.double()."
-    return (
-        f"{str(dtype).removeprefix('torch.')} is too coarse for this problem: the signal is "
-        f"{signal_to_noise / rows:.1e} times the noise variance, so rounding spoils the "
-        f"result. {cure}"
-    )
+    @property
+    def eps(self) -> float:
+        return max(torch.finfo(self.dtype).eps, self.inside)
+
+    def error(self, signal_to_noise: float, rows: int) -> float:
+        """The error of F, in nats, when each entry of Ψ is rounded independently."""
+        first_order = 4 * self.eps * (signal_to_noise / math.sqrt(rows) + rows)
+        # Rounding that rivals the noise no longer averages out.
+        return first_order * (1 + min(4 * self.eps * signal_to_noise / rows, 1) * math.sqrt(rows))
+
+    def failure(self, signal_to_noise: float, rows: int) -> str:
+        """Why this cannot resolve the noise beside the signal, with the remedy; or nothing."""
+        # The data's own say on θ grows as the root of their number.
+        if self.error(signal_to_noise, rows) <= _TOLERABLE_ERROR * max(1, rows / _FEW_DATA) ** 0.5:
+            return ""
+        subject, cure = "float64", f"Raise the noise variance. {OPTIMISER_CURE}"
+        if self.dtype != torch.float64:
+            subject, cure = str(self.dtype).removeprefix("torch."), "Use model.double()."
+        elif self.inside:
+            subject = f"The rounding inside A, {self.inside:.0e} of its result,"
+            cure = "Let A work in float64, or tighten the solver inside it."
+        return (
+            f"{subject} is too coarse for this problem: the signal is {signal_to_noise / rows:.1e} "
+            f"times the noise variance, so rounding spoils the result. {cure}"
+        )

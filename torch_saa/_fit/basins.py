@@ -1,0 +1,54 @@
+"""Looking for a second basin, in which what the first calls noise is a finer signal."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.random import generator, rademacher
+from .objective import FitObjective
+
+# Each length scale is shortened by these factors, to test the residuals for correlation.
+_SHORTER = (4, 16, 64)
+# Scrambled copies of the residuals, and how many of their deviations count as correlation.
+_SCRAMBLES, _SIGNIFICANT = 12, 3.0
+# The share of the noise that the second start keeps, and the most halvings of its length scales.
+_NOISE_LEFT, _HALVINGS = 0.1, 16
+
+
+@torch.no_grad()
+def finer_start(
+    objective: FitObjective, x: np.ndarray, default: np.ndarray, weights: Tensor
+) -> np.ndarray | None:
+    """A start from which to look, if the residuals at the optimum `x` correlate at short range.
+
+    `weights` (m,) is Ψ⁻¹ r there. Under the model, its neighbouring entries correlate negatively.
+    """
+    coordinates, model, z = objective.coordinates, objective.model, weights[:, None]
+    lengths = coordinates.owned_by(model.prior) & np.char.endswith(
+        coordinates.names.astype(str), "lengthscale"
+    )
+    noises = coordinates.owned_by(model.likelihood) & coordinates.is_scale
+    if not (lengths.any() and noises.any()):
+        return None
+
+    def forms(position: np.ndarray, columns: Tensor) -> Tensor:
+        with coordinates.visiting(position):
+            return (columns * model.system().push(columns)).sum(dim=0)
+
+    columns = torch.cat([z, z * rademacher(generator(0), len(z), _SCRAMBLES, z)], dim=1)
+    shortest = np.where(lengths, np.minimum(x, default), x)
+    for factor in _SHORTER:
+        found = forms(objective.clip(shortest - math.log(factor) * lengths), columns)
+        if found[0] > found[1:].mean() + _SIGNIFICANT * found[1:].std():
+            break
+    else:
+        return None
+    # Shorten until the prior has as much new power as the noise is to lose.
+    wanted = forms(x, z) + (1 - _NOISE_LEFT) * (z * model.system().noise.times(z)).sum()
+    for halvings in range(1, _HALVINGS):
+        start = objective.clip(x - halvings * math.log(2) * lengths)
+        if forms(start, z) > wanted:
+            return objective.clip(start + math.log(_NOISE_LEFT) * noises)
+    return None

@@ -1,0 +1,72 @@
+"""What random vectors reveal of an A: a wrong adjoint, and how precise it is."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from .._support.random import gaussian, generator
+from .base import Operator
+from .function import FunctionOperator
+
+# Relative. Well above float32's rounding, and below any real mistake.
+_ADJOINT_TOLERANCE = 1e-4
+# Rounding up to this many ε of float64 is what any stored matrix would give.
+_ORDINARY_ROUNDING = 100
+# Rows whose entries are looked at.
+_SAMPLED_ROWS = 3
+
+
+def check_adjoint(operator: Operator) -> None:
+    """The dot test ⟨A x, y⟩ = ⟨x, Aᵀ y⟩, on each matrix-free part of `operator`."""
+    for part in _matrix_free_parts(operator):
+        x, pushed, errors = _linearity(part.times, part.shape[1], part.zeros(0))
+        # Each row gets the same say, whatever its units, unless it is mostly rounding.
+        sizes = pushed.norm(dim=1) + errors.norm(dim=1) * (10 / _ADJOINT_TOLERANCE)
+        weights = 1 / sizes.masked_fill(sizes == 0, sizes.max().item() or 1)[:, None]
+        y = weights * gaussian(generator(1), len(pushed), 2, pushed)
+        with torch.no_grad():
+            forward, adjoint = y.T @ pushed, part.t_times(y).T @ x
+        if (forward - adjoint).norm() > _ADJOINT_TOLERANCE * len(pushed) ** 0.5:
+            factor = (forward * adjoint).sum() / forward.square().sum()
+            rescaled = (factor * forward - adjoint).norm() < _ADJOINT_TOLERANCE * adjoint.norm()
+            cause = f"is {factor:.6g} times the adjoint" if rescaled else "is not the adjoint"
+            raise ValueError(
+                f"A fails the dot test <A x, y> = <x, A^T y>: its rmatvec {cause} of its matvec. "
+                "Correct rmatvec, or skip this test with check_adjoint=False."
+            )
+
+
+def rounding_inside(operator: Operator) -> float:
+    """The relative rounding of the matrix-free parts, as an ε; 0 if it is that of float64."""
+    worst = 0.0
+    for part in _matrix_free_parts(operator):
+        for product, size in ((part.times, part.shape[1]), (part.t_times, part.shape[0])):
+            _, pushed, errors = _linearity(product, size, part.zeros(0))
+            worst = max(worst, 2 * (errors.norm() / pushed[:, -1].norm()).nan_to_num(0).item())
+    return worst if worst > _ORDINARY_ROUNDING * torch.finfo(torch.float64).eps else 0.0
+
+
+@torch.no_grad()
+def entry_precision(operator: Operator) -> float:
+    """The ε of the narrowest type that holds the entries of some rows of A."""
+    rows = generator(0).permutation(operator.shape[0])[:_SAMPLED_ROWS].tolist()
+    units = torch.cat([operator.mT.unit_vectors(slice(row, row + 1)) for row in rows], dim=1)
+    entries = operator.t_times(units)
+    return torch.finfo(torch.float32 if (entries.float() == entries).all() else entries.dtype).eps
+
+
+def _matrix_free_parts(operator: Operator) -> Iterator[Operator]:
+    if isinstance(operator, FunctionOperator):
+        yield operator
+    for part in operator.parts:
+        yield from _matrix_free_parts(part)
+
+
+@torch.no_grad()
+def _linearity(product: Callable[[Tensor], Tensor], size: int, like: Tensor) -> tuple[Tensor, ...]:
+    """Three vectors and their sum; the four products; and how far those fail to add up."""
+    x = gaussian(generator(0), size, 3, like)
+    x = torch.cat([x, x.sum(dim=1, keepdim=True)], dim=1)
+    pushed = product(x)
+    return x, pushed, pushed[:, 3:] - pushed[:, :3].sum(dim=1, keepdim=True)
