@@ -56,8 +56,8 @@ def test_saved_files_still_open(path):
     for name, (value, theta, state) in torch.load(path, weights_only=True).items():
         model = getattr(cases, name)().model
         model.load_state_dict(state)
-        for key, found in model.hyperparameters().items():
-            assert_close(found, theta[key])
+        for key, saved in theta.items():
+            assert_close(model.hyperparameters()[key], saved)
         # To the Lanczos tolerance.
         assert value_of(model) == pytest.approx(value, abs=0.02)
 

@@ -22,8 +22,8 @@ def model_of(problem, operator=None, data=None):
     return saa.InverseModel(A, data, saa.MaternPrior(problem.grid, 0.5), drop_missing=True)
 
 
-def ct():
-    return model_of(saa.problems.ct(32, 36))
+def ct(size=64):
+    return model_of(saa.problems.ct(size, 30))
 
 
 def blur():
@@ -50,7 +50,7 @@ def clouds():
 @pytest.mark.parametrize(
     ("build", "products", "kind"),
     [
-        (ct, 2000, saa.SplineBasis),
+        (ct, 3000, saa.SplineBasis),
         (blur, 1500, saa.SparseWhitener),
         (shuffled_blur, 1500, saa.SparseWhitener),
         (clouds, 700, saa.SparseWhitener),
@@ -67,8 +67,8 @@ def test_fit_is_cheap_and_its_scatter_small(build, products, kind):
 
 
 def test_cheap_fit_ends_where_the_exact_one_does():
-    model = ct()
-    found = saa.fit(objective_of(model, method="slq"))
+    model = ct(32)
+    found = saa.fit(objective_of(model, method="slq", preconditioner=saa.SplineBasis(16)))
     there = objective_of(model, method="exact").estimate().objective
     exact = saa.fit(model)
     assert abs(found.objective - there) < 3.5 * found.objective_std_error

@@ -128,6 +128,9 @@ class Descent:
         far = before.curvature is not None and max(abs(gain), abs(rise) - noise) > _FAR_GAIN
         if rise > noise or (rise > -noise and gain <= 0 and (comparable or far)):
             self._radius = length / 2
+            if trial.is_accurate and not before.is_accurate:
+                # The rough gradient may be what misled.
+                self.move(self._objective(before.x) or before)
         else:
             self.move(trial, forget=far)
             if max(gain, -rise) > expected / 2:

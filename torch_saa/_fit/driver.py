@@ -175,7 +175,9 @@ class _Fit:
                     return ""
                 measured_at = None
                 continue
-            if not self._affords(doubtful or 1):
+            if not self._affords(
+                doubtful or 1 + (self._effort.is_near and not descent.best.is_accurate)
+            ):
                 return (
                     f"It reached its limit of {self._max_evaluations} evaluations, with about "
                     f"{gain:.2g} nats to gain. Raise max_evaluations, or call fit again."

@@ -81,7 +81,8 @@ class Effort:
         elif "tolerance" in options.adaptive:
             bias = max(_FAR_BIAS * self._rows, lanczos.tolerance)
             lanczos = replace(lanczos, tolerance=bias, tightening=_FAR_TIGHTENING)
-        if few:
+        if few and self._steps >= _MANY_STEPS:
+            # Under so poor a factor it would remove little, for much work.
             lanczos = replace(lanczos, control_variate=False)
         strategy = replace(options.strategy, lanczos=lanczos)
         return replace(options, strategy=strategy, num_probes=_FAR_PROBES if few else self._probes)

@@ -19,7 +19,7 @@ _RANGE = math.log(1e12)
 # In units of x: how far inside a hyperprior's support to stay, since it may be open.
 _INSET = 1e-6
 # A relative step for differences, and the bend up to which a response counts as linear.
-_STEP, _LINEAR = 1e-3, 0.01
+_STEP, _LINEAR = 1e-3, 0.1
 
 
 @torch.no_grad()
@@ -29,7 +29,7 @@ def choose_units(model: InverseModel, coordinates: Coordinates) -> None:
     A unit step changes A, or a mean that is linear in it, by about its own size.
     """
     x, data = coordinates.get(), model.train_targets
-    units, (_, high) = np.maximum(np.abs(x), 1), coordinates.limits()
+    units, (low, high) = np.maximum(np.abs(x), 1), coordinates.limits()
     signs = rademacher(generator(0), model.prior.size, 1, data)
 
     def responses(i: int, step: float) -> Tensor:
@@ -43,9 +43,10 @@ def choose_units(model: InverseModel, coordinates: Coordinates) -> None:
         if of_operator:
             units[i] = min(units[i], here[:, 1].norm().item() / of_operator)
         elif of_mean and data.any():
-            bend = responses(i, 0.5 * step) - (here + responses(i, step)) / 2
-            if bend[:, 0].norm() < _LINEAR * _STEP * of_mean * abs(step):
-                units[i] = data.norm().item() / of_mean
+            unit = data.norm().item() / of_mean
+            far = float(np.clip(math.copysign(unit, step), low[i] - x[i], high[i] - x[i]))
+            bend = (responses(i, far) - here) / far - (responses(i, step) - here) / step
+            units[i] = unit if bend[:, 0].norm() < _LINEAR * of_mean else units[i]
     coordinates.rescale(units)
 
 

@@ -219,6 +219,10 @@ class InverseModel(GP):
                 f"prior, mean and noise as the one that was saved. {error}"
             ) from error
 
+    @plain_modes
+    def _apply(self, fn: Any, recurse: bool = True) -> "InverseModel":
+        return super()._apply(fn, recurse)
+
     def _take_data(self, values: Tensor) -> None:
         """Errors come before any change."""
         observed, workspace = _find_observed(values, self._drop_missing), self._forward

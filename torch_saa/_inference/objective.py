@@ -94,7 +94,9 @@ class Evaluation:
                 f"and that each lies where its prior has density. {OPTIMISER_CURE}"
             )
         self.report, precision, rows = solver.report, system.precision, len(system.data)
-        rounding = precision.error(self.report.signal_to_noise, rows)
+        rounding = precision.error(self.report.signal_to_noise, rows) * max(
+            1, self.misfit.item() / rows
+        )
         rounding += 4 * precision.eps * (self.logdets[0].abs() + self.misfit).item()
         self.bias = self.report.truncation / 2 + rounding
         self.failure = self.report.failure or precision.failure(self.report.signal_to_noise, rows)

@@ -62,6 +62,8 @@ class LanczosSolver(Solver):
         result = self._run(self._probes, self._factor.times(rhs), tolerance)
         self.report.iterations = float(result.steps[:count].mean())
         self.report.truncation += float(result.errors[:count].mean() + result.errors[count:].sum())
+        # What rounding makes of G's determinant.
+        self.report.truncation += 4 * torch.finfo(torch.float64).eps * self.report.signal_to_noise
         vectors = self._factor.t_times(result.vectors)
         # ζ = Gᵀ (G Ψ Gᵀ)^(−1/2) w has covariance Ψ⁻¹.
         self._zetas = vectors[:, :count]
