@@ -76,13 +76,18 @@ def observe(A, points, noise=0.05):
 
 def matern_of(prior):
     points = getattr(prior.domain, "points", prior.domain)
+    if hasattr(prior.domain, "radius"):
+        points = dense.on_sphere(points, prior.domain.radius)
     return prior.variance * dense.matern(points, prior.nu, prior.lengthscale)
 
 
-def _static(domain, A, *, given=None, nu=1.5, ard=False, mean="constant", **options):
-    prior = saa.MaternPrior(domain, nu, variance=0.7, lengthscale=0.9, ard=ard, mean=mean)
+def _static(domain, A, *, given=None, nu=1.5, ard=False, mean="constant", scale=None, **options):
+    prior = saa.MaternPrior(
+        domain, nu, variance=0.7, lengthscale=0.9, ard=ard, mean=mean, scale=scale
+    )
     matrix = A.to_dense()
-    data = observe(matrix, getattr(domain, "points", domain))
+    points = getattr(domain, "points", domain)
+    data = observe(matrix, dense.on_sphere(points, 1) if hasattr(domain, "radius") else points)
     options.setdefault("noise", 0.02)
     model = saa.InverseModel(A if given is None else given, data, prior, **options)
     return Case(model, matrix, lambda: matern_of(prior), lambda: model.noise)
@@ -147,6 +152,87 @@ def many_data():
 def image_with_gaps():
     grid = saa.Grid((6, 9), BOUNDS)
     return _static(grid, (1.5 * dense.identity(54)[dense.uniform(9, 54) > 0.3]).to_sparse(), nu=0.5)
+
+
+def arcs(grid, count):
+    low, high = torch.from_numpy(np.array(grid.bounds).T)
+    return saa.great_circles(grid, *(low + (high - low) * dense.uniform(0, 2, count, 2)))
+
+
+def globe():
+    grid = saa.SphereGrid((5, 9), radius=1)
+    return _static(grid, arcs(grid, 24), nu=0.5)
+
+
+def across_the_date_line():
+    mask = dense.uniform(3, 6, 7) > 0.2
+    grid = saa.SphereGrid((6, 7), ((70, 10), (150, -141)), mask=mask, order="F", radius=2)
+    return _static(grid, arcs(grid, 24))
+
+
+def sphere_points():
+    """With all earlier points as neighbours, Vecchia's prior is exact. Some points repeat."""
+    north, east = dense.uniform(4, 2, 30)[:, np.arange(34) % 30]
+    domain = saa.SpherePoints(170 * north - 85, 360 * east, radius=1, neighbors=29)
+    return _static(domain, dense.uniform(5, 26, 34) ** 6)
+
+
+def varying_scale():
+    scale = 0.3 + dense.uniform(8, 54)
+    case = static(scale=scale)
+    case.covariance = lambda: scale[:, None] * matern_of(case.model.prior) * scale
+    return case
+
+
+def field_and_stations():
+    grid = saa.Grid((6, 9), BOUNDS)
+    stations, field = saa.IndependentPrior(5, variance=0.2), saa.MaternPrior(grid, variance=0.7)
+    A = torch.cat([dense.identity(5).repeat(8, 1), rays(grid, 40).to_dense()], dim=1)
+    data = observe(A, torch.cat([dense.normal(7, 5, 2), grid.points]))
+    model = saa.InverseModel(
+        A.to_sparse(), data, saa.BlockPrior(stations=stations, field=field), noise=0.02
+    )
+    case = Case(
+        model,
+        A,
+        lambda: torch.block_diag(stations.variance * dense.identity(5), matern_of(field)),
+        lambda: model.noise,
+    )
+    case.mean = lambda: field.mean_module.coefficients * (torch.from_numpy(np.arange(59)) >= 5)
+    return case
+
+
+def known_covariance(form=lambda x: x):
+    band = dense.identity(24) + 0.4 * (
+        dense.identity(24).roll(1, 0) + dense.identity(24).roll(-1, 0)
+    )
+    weights = 0.5 + dense.uniform(6, 24)
+    case = static(likelihood=saa.GaussianNoise(covariance=form(band), weights=weights))
+    case.noise = lambda: case.model.noise * weights.sqrt()[:, None] * band * weights.sqrt()
+    return case
+
+
+def sparse_covariance():
+    return known_covariance(torch.Tensor.to_sparse)
+
+
+def correlated_noise(count=30, dim=1, nu=0.5):
+    times, groups, weights = (
+        9 * dense.uniform(7, count, dim),
+        np.arange(count) % 2,
+        0.5 + dense.uniform(6, count),
+    )
+    times[2] = times[0]
+    noise = saa.CorrelatedNoise(times, groups=groups, nu=nu, weights=weights)
+    noise.correlated_variance, noise.correlated_lengthscale = 0.03, 1.5
+    case, together = static(count, likelihood=noise), torch.from_numpy(groups[:, None] == groups)
+    case.noise = lambda: (
+        (noise.noise * weights).diag()
+        + noise.correlated_variance
+        * together
+        * dense.matern(times, nu, noise.correlated_lengthscale)
+    )
+    return case
 
 
 def two_scales():
@@ -228,6 +314,14 @@ ALL = [
     unequal_noise,
     drift,
     many_data,
+    known_covariance,
+    sparse_covariance,
+    correlated_noise,
+    globe,
+    across_the_date_line,
+    sphere_points,
+    varying_scale,
+    field_and_stations,
     image_with_gaps,
     two_scales,
     same_rays,

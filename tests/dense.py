@@ -24,6 +24,13 @@ def matern(points, nu, lengthscale):
     return {0.5: 1, 1.5: 1 + x, 2.5: 1 + x + x**2 / 3}[nu] * torch.exp(-x)
 
 
+def on_sphere(places, radius):
+    north, east = places.deg2rad().T
+    return radius * torch.stack(
+        [north.cos() * east.cos(), north.cos() * east.sin(), north.sin()], 1
+    )
+
+
 def objective(psi, residual):
     return (torch.logdet(psi) + residual @ torch.linalg.solve(psi, residual)) / 2
 

@@ -8,23 +8,32 @@ from types import ModuleType as _ModuleType
 
 from . import problems
 from ._domains.base import Domain
-from ._domains.grid import Grid
+from ._domains.great_circles import great_circles
+from ._domains.grid import Grid, interpolation
+from ._domains.points import Points
 from ._domains.rays import straight_rays
+from ._domains.sphere_grid import SphereGrid
+from ._domains.sphere_points import SpherePoints
 from ._fit.driver import fit
 from ._fit.result import FitResult
 from ._inference.estimate import Diagnostics, Estimate
 from ._inference.mll import SAAMarginalLogLikelihood
 from ._inference.model import InverseModel
 from ._inference.posterior import Posterior
+from ._inference.validation import CrossValidation, cross_validate
 from ._noise.base import Noise
+from ._noise.correlated import CorrelatedNoise
 from ._noise.gaussian import GaussianNoise
+from ._noise.student import StudentNoise
 from ._operators.forward import per_frame
 from ._operators.function import FunctionOperator
 from ._preconditioners.base import Preconditioner
 from ._preconditioners.bases import ChebyshevBasis, SplineBasis
 from ._preconditioners.sparse import SparseWhitener
 from ._priors.base import Prior
+from ._priors.block import BlockPrior
 from ._priors.gaussian import GaussianPrior
+from ._priors.independent import IndependentPrior
 from ._priors.kronecker import KroneckerPrior
 from ._priors.matern import MaternPrior
 from ._priors.means import DriftMean
@@ -33,8 +42,11 @@ from ._support.errors import ConvergenceWarning
 __version__ = "0.1.0"
 
 __all__ = [
+    "BlockPrior",
     "ChebyshevBasis",
     "ConvergenceWarning",
+    "CorrelatedNoise",
+    "CrossValidation",
     "Diagnostics",
     "Domain",
     "DriftMean",
@@ -44,17 +56,25 @@ __all__ = [
     "GaussianNoise",
     "GaussianPrior",
     "Grid",
+    "IndependentPrior",
     "InverseModel",
     "KroneckerPrior",
     "MaternPrior",
     "Noise",
+    "Points",
     "Posterior",
     "Preconditioner",
     "Prior",
     "SAAMarginalLogLikelihood",
     "SparseWhitener",
+    "SphereGrid",
+    "SpherePoints",
     "SplineBasis",
+    "StudentNoise",
+    "cross_validate",
     "fit",
+    "great_circles",
+    "interpolation",
     "per_frame",
     "problems",
     "straight_rays",

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.stats import norm as _normal
 
-from ._domains.grid import Grid
+from ._domains.points import as_domain as _as_domain
 from ._fit.notes import SCALE_NAMES as _SCALE_NAMES
 from ._fit.notes import label as _label
 from ._fit.profile import objective_profile as _objective_profile
@@ -16,7 +17,9 @@ from ._fit.result import FitResult
 from ._inference.mll import SAAMarginalLogLikelihood
 from ._inference.model import InverseModel
 from ._inference.posterior import Posterior
+from ._inference.validation import CrossValidation
 from ._support.inputs import instance as _instance
+from ._support.inputs import real_array as _real_array
 
 try:
     from matplotlib import pyplot
@@ -25,11 +28,14 @@ try:
 except ImportError as error:
     raise ImportError("torch_saa.plot needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["field", "history", "posterior", "profile"]
+__all__ = ["field", "history", "posterior", "profile", "z_scores"]
+
+# In square points, the area of all dots together; and the share of points in a section.
+_INK, _SLAB = 4e4, 0.1
 
 
 def field(
-    grid: Grid,
+    grid: Any,
     values: Any,
     *,
     ax: Axes | None = None,
@@ -38,44 +44,64 @@ def field(
     axis_labels: Sequence[str] = ("", ""),
     vertical: int = 0,
     downward: bool = False,
+    section: tuple[int, float] | None = None,
     **style: Any,
 ) -> Figure:
-    """Draw `values` (n,) on a grid of 1 or 2 axes, in its coordinates. Masked cells stay blank.
+    """Draw `values` (n,) in the coordinates of their domain. Masked cells stay blank.
 
     Args:
-        grid: Of the unknowns.
+        grid: The domain: a grid, or points. A sphere is drawn in latitude and longitude.
         values: One for each unknown.
         ax: Where to draw.
         title: Above the picture.
         label: Of the colour bar: the quantity and its unit.
-        axis_labels: For the grid's axes, in their order.
-        vertical: The grid axis that runs up the page.
+        axis_labels: For the axes that are drawn, in their order.
+        vertical: Which of those runs up the page.
         downward: If true, it increases downwards, as depth does.
-        style: For matplotlib's `pcolormesh`, such as `cmap` and `vmin`; in 1-D, for `stairs`.
+        section: In three dimensions, an axis and a coordinate along it: the layer of cells there is
+            drawn, or the nearest tenth of the points. Default: the middle of the last axis.
+        style: For matplotlib's `pcolormesh` or `scatter`, such as `cmap` and `vmin`; on a line, for
+            `stairs` or `plot`.
     """
-    image = _instance(grid, "grid", Grid, "a Grid").image(values).detach().cpu().numpy()
-    if image.shape != grid.shape or image.ndim > 2 or vertical not in (0, 1):
+    domain, numbers = _as_domain(grid), _real_array(values, "values", allow_nan=True)
+    points, labels, edges = domain.layout()
+    if numbers.shape != (len(points),) or points.shape[1] > 3 or vertical not in (0, 1):
         raise ValueError(
-            f"field draws one field on 1 or 2 axes, with vertical=0 or 1, but got {image.shape}. "
-            "Take a frame, or a slice of grid.image(values) on a 2-D Grid of its own."
+            f"field draws one field of {len(points)} values on 1 to 3 axes, with vertical=0 or 1, "
+            f"but got {numbers.shape} on {points.shape[1]} axes. Take one frame, draw or block."
         )
+    if section is not None or points.shape[1] == 3:
+        points, numbers, edges, where = _section(points, numbers, edges, section)
+        title = f"{title} ({where})" if title else where
+    labels = tuple(axis_labels) if any(axis_labels) or not labels else labels
     figure, (ax,) = _axes(ax, 1)
-    edges = [np.linspace(*ends, n + 1) for ends, n in zip(grid.bounds, grid.shape, strict=True)]
     ax.set_title(title)
-    if image.ndim == 1:
-        ax.stairs(image, edges[0], baseline=None, **style)
-        ax.set(xlabel=axis_labels[0], ylabel=label)
+    if points.shape[1] == 1:
+        order = points[:, 0].argsort()
+        line: dict[str, Any] = {"marker": "."} | style
+        if edges:
+            ax.stairs(_image(points, numbers, edges), edges[0], baseline=None, **style)
+        else:
+            ax.plot(points[order, 0], numbers[order], **line)
+        ax.set(xlabel=labels[0], ylabel=label)
         return figure
     across = 1 - vertical
-    mesh = ax.pcolormesh(edges[across], edges[vertical], image.T if vertical else image, **style)
-    ax.set(xlabel=axis_labels[across], ylabel=axis_labels[vertical], aspect="equal")
+    if edges:
+        image = _image(points, numbers, edges)
+        drawn: Any = ax.pcolormesh(
+            edges[across], edges[vertical], image.T if vertical else image, **style
+        )
+    else:
+        dots = {"s": np.clip(_INK / len(points), 0.5, 40), "linewidths": 0} | style
+        drawn = ax.scatter(points[:, across], points[:, vertical], c=numbers, **dots)
+    ax.set(xlabel=labels[across], ylabel=labels[vertical], aspect="equal")
     ax.yaxis.set_inverted(downward)
-    figure.colorbar(mesh, ax=ax, label=label)
+    figure.colorbar(drawn, ax=ax, label=label)
     return figure
 
 
 def posterior(
-    grid: Grid, distribution: Posterior, *, axes: Sequence[Axes] | None = None, **options: Any
+    grid: Any, distribution: Posterior, *, axes: Sequence[Axes] | None = None, **options: Any
 ) -> Figure:
     """The mean and the standard deviation, side by side. `options` are those of `field`."""
     _instance(distribution, "distribution", Posterior, "the result of model.posterior()")
@@ -84,7 +110,7 @@ def posterior(
     field(grid, distribution.mean, ax=left, **options)
     # The mean's colour scale would not suit its error.
     own = {"title": "Standard deviation", "vmin": None, "vmax": None, "cmap": "magma"}
-    options |= own if len(grid.shape) > 1 else {"title": own["title"]}
+    options |= own if _as_domain(grid).points.shape[1] > 1 else {"title": own["title"]}
     field(grid, distribution.stddev, ax=right, **options)
     return figure
 
@@ -141,6 +167,59 @@ def profile(
         ax.legend()
     ax.set(xlabel=_label(name), ylabel="F above its least (nats)", title="Profile of F")
     return figure
+
+
+def z_scores(validation: CrossValidation, *, axes: Sequence[Axes] | None = None) -> Figure:
+    """The held-out z-scores beside the standard normal: a histogram, and quantile by quantile."""
+    _instance(validation, "validation", CrossValidation, "the result of cross_validate")
+    scores = np.sort(validation.z_scores.cpu().numpy())
+    figure, (left, right) = _axes(axes, 2)
+    bins = np.linspace(-5, 5, 41)
+    left.hist(scores.clip(-5, 5), bins.tolist(), density=True, label="held out")
+    left.plot(bins, _normal.pdf(bins), "k--", label="if the model is right")
+    left.set(
+        xlabel="z-score (the end bins take all beyond)",
+        ylabel="density",
+        title=f"{validation.coverage:.1%} inside their 95 % intervals",
+    )
+    left.legend()
+    right.plot(_normal.ppf((np.arange(len(scores)) + 0.5) / len(scores)), scores, ".")
+    right.axline((0, 0), slope=1, color="k", linestyle="--")
+    right.set(xlabel="normal quantile", ylabel="z-score", title="Quantiles")
+    return figure
+
+
+def _section(
+    points: np.ndarray, numbers: np.ndarray, edges: tuple[np.ndarray, ...], section: Any
+) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...], str]:
+    axis, place = (2, None) if section is None else section
+    if points.shape[1] != 3 or axis not in (0, 1, 2):
+        raise ValueError(
+            f"section needs three dimensions and an axis of 0 to 2, but got {section}."
+        )
+    ends = edges[axis] if edges else points[:, axis]
+    place = (ends.min() + ends.max()) / 2 if place is None else place
+    if not ends.min() <= place <= ends.max():
+        raise ValueError(
+            f"section must lie between {ends.min():g} and {ends.max():g}, but got {place}."
+        )
+    distances = np.abs(points[:, axis] - place)
+    place = points[distances.argmin(), axis] if edges else place
+    kept = points[:, axis] == place if edges else distances <= np.quantile(distances, _SLAB)
+    others = edges[:axis] + edges[axis + 1 :]
+    return (
+        np.delete(points[kept], axis, axis=1),
+        numbers[kept],
+        others,
+        f"axis {axis} at {place:.4g}",
+    )
+
+
+def _image(points: np.ndarray, numbers: np.ndarray, edges: tuple[np.ndarray, ...]) -> np.ndarray:
+    image = np.full([len(x) - 1 for x in edges], np.nan)
+    cells = ((x - ends[0]) // (ends[1] - ends[0]) for x, ends in zip(points.T, edges, strict=True))
+    image[tuple(x.astype(int) for x in cells)] = numbers
+    return image
 
 
 def _axes(given: Any, count: int) -> tuple[Figure, list[Axes]]:

@@ -1,16 +1,32 @@
 """The contract of a domain."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from linear_operator.operators import LinearOperator
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from .._operators.base import Operator
 from .._operators.foreign import adopt
 from .._operators.sampling import Sampler, sampler
 from .._operators.scattered import KernelCovariance
+from .extension import Extension
 from .kernel import BoundKernel
+from .kriging import krige
+
+# Points whose nearest neighbour is found, to judge the spacing of all.
+_SAMPLE = 2000
+
+
+class Layout(NamedTuple):
+    """How to draw a domain: its `points` (n, dim), a label for each axis, and any cell edges."""
+
+    points: np.ndarray
+    labels: tuple[str, ...] = ()
+    edges: tuple[np.ndarray, ...] = ()
 
 
 class Domain(ABC):
@@ -18,6 +34,9 @@ class Domain(ABC):
 
     A kind must give `points`. The other members are right for any domain, and may be replaced.
     """
+
+    # Whether the axes of the positions mean something, so that each may have a length scale.
+    has_axes = True
 
     @property
     @abstractmethod
@@ -37,13 +56,13 @@ class Domain(ABC):
     def resolution(self) -> np.ndarray:
         """The usual distance between neighbours, as for `extents`."""
         positions = np.unique(self.embed(self.points).numpy(), axis=0)
-        nearest = KDTree(positions).query(positions, k=2)[0][:, 1]
-        return np.full(positions.shape[1], np.median(nearest))
+        some = positions[:: len(positions) // _SAMPLE + 1]
+        nearest = KDTree(positions).query(some, k=2)[0][:, 1]
+        return np.full(positions.shape[1], np.median(nearest) if len(positions) > 1 else 1.0)
 
     def covariance(self, kernel: BoundKernel) -> LinearOperator | Tensor:
         """Q (n, n): `kernel(x, x)` for x = `embed(points)`, differentiable in the kernel."""
-        leaves = tuple(x for x in kernel.module.parameters() if x.requires_grad)
-        placed = kernel.place(self.embed(self.points))
+        placed, leaves = kernel.place(self.embed(self.points)), kernel.leaves
         return KernelCovariance(placed, *leaves, kernel=kernel.between_placed, leaves=leaves)
 
     def sampler(self, kernel: BoundKernel, *, rough: bool = False) -> Sampler:
@@ -53,5 +72,36 @@ class Domain(ABC):
         """
         return sampler(adopt(self.covariance(kernel), len(self)), self.embed(self.points))
 
+    def extension(self, locations: Tensor, kernel: BoundKernel) -> Extension:
+        """The field at `locations` (q, dim), in terms of the unknowns: by default, kriging."""
+        return self._krige(locations, kernel, None)
+
+    def notes(self, kernel: BoundKernel) -> Iterator[str]:
+        """In plain words, any way in which `covariance` departs from the kernel."""
+        return iter(())
+
+    def layout(self) -> Layout:
+        """For pictures."""
+        return Layout(self.points.numpy())
+
+    def _krige(self, locations: Tensor, kernel: BoundKernel, neighbors: int | None) -> Extension:
+        def covariance(positions: Tensor) -> Operator:
+            return adopt(self._scattered(positions).covariance(kernel), len(positions))
+
+        joint = covariance, lambda positions: self._scattered(positions).sampler(kernel)
+        return krige(self.embed(self.points), self.embed(locations), kernel, neighbors, joint)
+
+    def _scattered(self, positions: Tensor) -> "Domain":
+        return _Positions(positions)
+
     def __len__(self) -> int:
         return len(self.points)
+
+
+class _Positions(Domain):
+    def __init__(self, positions: Tensor) -> None:
+        self._positions = positions
+
+    @property
+    def points(self) -> Tensor:
+        return self._positions

@@ -9,10 +9,21 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._operators.circulant import GridCovariance, embedding_lags, embedding_shape
+from .._operators.matrices import Sparse
 from .._operators.sampling import MAX_DENSE_ORDER, Sampler
-from .._support.inputs import coordinates, in_days, integers, option, real_array
-from .base import Domain
+from .._support.inputs import (
+    as_locations,
+    coordinates,
+    in_days,
+    instance,
+    integers,
+    option,
+    real_array,
+)
+from .base import Domain, Layout
+from .extension import Extension
 from .kernel import BoundKernel
+from .multilinear import multilinear
 
 # In cells. Loose enough for coordinates that were stored as rounded text; and the most that
 # float32's rounding may add.
@@ -20,7 +31,7 @@ _OFF_GRID_TOLERANCE, _MAX_ROUNDING = 1e-3, 0.1
 # A grid this much larger than its points is an accident of rounding, and slower than no grid.
 _MAX_CELLS_PER_POINT = 1000
 # Circulants to try for exact draws, in lengths of the grid. Beyond these, Lanczos is cheaper.
-_PADDINGS, _MAX_ENTRIES = (2, 3, 4, 6, 8), 2**24
+PADDINGS, _MAX_ENTRIES = (2, 3, 4, 6, 8), 2**24
 
 
 class Grid(Domain):
@@ -114,7 +125,7 @@ class Grid(Domain):
         return self._circulant(kernel) if kernel.stationary else super().covariance(kernel)
 
     def sampler(self, kernel: BoundKernel, *, rough: bool = False) -> Sampler:
-        for padding in _PADDINGS if kernel.stationary else ():
+        for padding in PADDINGS if kernel.stationary else ():
             entries = math.prod(embedding_shape(self._shape, padding))
             affordable = padding == 2 or (len(self) > MAX_DENSE_ORDER and entries <= _MAX_ENTRIES)
             if affordable and (draw := self._circulant(kernel, padding).sampler()):
@@ -122,6 +133,32 @@ class Grid(Domain):
             if rough and (draw := self._circulant(kernel, tapered=True).sampler(clip=True)):
                 return draw
         return super().sampler(kernel)
+
+    def extension(self, locations: Tensor, kernel: BoundKernel) -> Extension:
+        return Extension(self.interpolator(locations).to(kernel.like))
+
+    def layout(self) -> Layout:
+        edges = (
+            np.linspace(a, b, n + 1) for (a, b), n in zip(self.bounds, self._shape, strict=True)
+        )
+        return Layout(self.points.numpy(), (), tuple(edges))
+
+    def in_cells(self, locations: np.ndarray) -> np.ndarray:
+        """Locations (k, dim) as distances from the first corner, in cells."""
+        return (locations - self._edges[:, 0]) / self.spacing
+
+    def unknowns(self) -> np.ndarray:
+        """The number of each cell's unknown, in an array of `shape`; −1 if it is masked."""
+        numbers = np.full(math.prod(self._shape), -1)
+        numbers[self._cells] = np.arange(len(self))
+        return numbers.reshape(self._shape)
+
+    def interpolator(self, locations: Tensor) -> Sparse:
+        """See `interpolation`."""
+        return multilinear(self.in_cells(locations.numpy()), self.unknowns(), self._wraps())
+
+    def _wraps(self) -> tuple[bool, ...]:
+        return (False,) * len(self._shape)
 
     def _circulant(
         self, kernel: BoundKernel, padding: int = 2, tapered: bool = False
@@ -153,7 +190,19 @@ class Grid(Domain):
         return len(self._cells)
 
     def __repr__(self) -> str:
-        return f"Grid(shape={self.shape}, bounds={self.bounds}, unknowns={len(self)})"
+        return (
+            f"{type(self).__name__}(shape={self.shape}, bounds={self.bounds}, unknowns={len(self)})"
+        )
+
+
+def interpolation(grid: Grid, locations: Any) -> Tensor:
+    """The sparse (m, n) float64 A of point data at `locations` (m, dim), in the grid's coordinates.
+
+    It is linear between cell centres along each axis, and constant from the outermost ones to the
+    grid's edge. Masked cells give their weight to the others.
+    """
+    instance(grid, "grid", Grid, "a Grid or a SphereGrid (scattered points need only the identity)")
+    return grid.interpolator(as_locations(locations, len(grid.shape))).to_coo()
 
 
 def _edges(bounds: Any, dim: int) -> np.ndarray:

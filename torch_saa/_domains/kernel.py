@@ -1,6 +1,6 @@
 """A prior's kernel, as a domain receives it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from gpytorch.kernels import Kernel
@@ -15,12 +15,21 @@ class BoundKernel:
         stationary: Whether k(x, y) depends on x − y alone.
         centre: (dim,) of the domain, since GPyTorch's distances lose digits far from the origin.
         like: A tensor with the dtype and the device of the results.
+        batched: Whether it is known to take leading batch dimensions.
+        isotropic: Whether it is known to depend on the distance alone.
     """
 
     module: Kernel
     stationary: bool
     centre: Tensor
     like: Tensor
+    batched: bool = False
+    isotropic: bool = False
+
+    @property
+    def leaves(self) -> tuple[Tensor, ...]:
+        """The trainable parameters."""
+        return tuple(x for x in self.module.parameters() if x.requires_grad)
 
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
         """Covariances (..., a, b) between positions (..., a, dim) and (..., b, dim)."""
@@ -30,6 +39,14 @@ class BoundKernel:
         """Covariances (k,) of a stationary kernel at the offsets `lags` (k, dim)."""
         lags = lags.to(self.like)
         return self.between_placed(lags, torch.zeros_like(lags[:1]))[:, 0]
+
+    def in_double(self) -> "BoundKernel":
+        """With float64 results if it is one of the known kernels, which take any precision."""
+        return replace(self, like=self.like[:0].double()) if self.batched else self
+
+    def variances(self, positions: Tensor) -> Tensor:
+        """(k,) at `positions` (k, dim)."""
+        return self.module(self.place(positions), diag=True)
 
     def place(self, positions: Tensor) -> Tensor:
         """`positions` as the module takes them."""

@@ -1,22 +1,103 @@
-"""Scattered points."""
+"""Scattered points, with the exact kernel or Vecchia's approximation of it."""
 
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+import torch
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .._operators.neighbors import Neighbors, coarse_to_fine
+from .._operators.sampling import MAX_DENSE_ORDER, Sampler
+from .._operators.vecchia import Vecchia
 from .._support import inputs
 from .base import Domain
+from .extension import Extension
+from .kernel import BoundKernel
+
+# Up to here the kernel matrix, with what autograd keeps of it, fits in the default memory limit.
+_MAX_EXACT = 6000
+# The neighbours of "auto": as many as keep n × neighbours² within the budget, inside these limits.
+_BUDGET, _FEWEST, _MOST = 2.2e7, 20, 60
 
 
 class Points(Domain):
-    """Unknowns at any `coordinates` (n, dim)."""
+    """Unknowns at scattered places, such as stations or a mesh's cell centres. They may repeat.
 
-    def __init__(self, coordinates: Any) -> None:
-        self._coordinates = inputs.coordinates(coordinates, "domain (a Grid or points)")
+    Args:
+        coordinates: (n, dim), or (n,). Dates and times count in days.
+        neighbors: None for the exact kernel, at n² a product. An integer for Vecchia's prior, in
+            which each point depends on so many others. "auto" is exact up to 6,000 points, and then
+            has 60 to 20 neighbours, if the kernel is one of GPyTorch's stationary ones.
+    """
+
+    def __init__(self, coordinates: Any, *, neighbors: int | str | None = "auto") -> None:
+        self._coordinates = inputs.coordinates(coordinates, "domain (a Domain or points)")
+        if isinstance(neighbors, str):
+            inputs.option(neighbors, "neighbors (if not None or an integer)", ("auto",))
+        elif neighbors is not None:
+            inputs.integer(neighbors, "neighbors")
+        self._neighbors = neighbors
 
     @property
     def points(self) -> Tensor:
         return self._coordinates
+
+    def covariance(self, kernel: BoundKernel) -> LinearOperator | Tensor:
+        return self._vecchia(kernel) if self._is_approximate(kernel) else super().covariance(kernel)
+
+    def sampler(self, kernel: BoundKernel, *, rough: bool = False) -> Sampler:
+        approximate = self._is_approximate(kernel)
+        if approximate or (rough and kernel.batched and len(self) > MAX_DENSE_ORDER):
+            return self._vecchia(kernel).draw
+        return super().sampler(kernel)
+
+    def extension(self, locations: Tensor, kernel: BoundKernel) -> Extension:
+        return self._krige(locations, kernel, self._count if self._is_approximate(kernel) else None)
+
+    def notes(self, kernel: BoundKernel) -> Iterator[str]:
+        if self._is_approximate(kernel):
+            yield (
+                f"The prior is approximate: it is Vecchia's, with {self._count} neighbours. To see "
+                "if that matters, give the domain more neighbors, or None for the exact kernel."
+            )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self)} points, neighbors={self._neighbors!r})"
+
+    def _scattered(self, positions: Tensor) -> Domain:
+        return Points(positions)
+
+    def _is_approximate(self, kernel: BoundKernel) -> bool:
+        if self._neighbors == "auto":
+            return len(self) > _MAX_EXACT and kernel.batched
+        return self._neighbors is not None
+
+    @property
+    def _count(self) -> int:
+        if isinstance(self._neighbors, str | None):
+            return int(np.clip((_BUDGET / len(self)) ** 0.5, _FEWEST, _MOST))
+        return int(self._neighbors)
+
+    @cached_property
+    def _graph(self) -> tuple[Tensor, Tensor, Neighbors]:
+        """The distinct positions in order, each unknown's rank among them, and their neighbours."""
+        distinct, which = np.unique(self.embed(self.points).numpy(), axis=0, return_inverse=True)
+        order = coarse_to_fine(distinct)
+        neighbors = Neighbors.nearest(distinct[order], np.arange(len(order)), self._count)
+        rank = np.argsort(order)[which.ravel()]
+        return torch.from_numpy(distinct[order]), torch.from_numpy(rank), neighbors
+
+    def _vecchia(self, kernel: BoundKernel) -> Vecchia:
+        positions, rank, neighbors = self._graph
+        placed = kernel.in_double().place(positions)
+
+        def local(index: Tensor) -> Tensor:
+            return kernel.between_placed(here := placed[index], here)
+
+        return Vecchia.of(neighbors, rank, local, kernel.leaves, kernel.like)
 
 
 def as_domain(domain: Any) -> Domain:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-import torch
 from torch import Tensor
 
+from .._operators.matrices import Sparse
 from .._support.inputs import instance, real_array
 from .._support.memory import blocks
 from .grid import Grid
@@ -19,8 +19,11 @@ def straight_rays(grid: Grid, starts: Any, ends: Any) -> Tensor:
     that all rays share. Parts of a ray outside the grid or in masked cells count for nothing.
     A ray along the face between two cells is shared equally between them.
     """
-    instance(grid, "grid", Grid, "a Grid")
-    starts, ends = _end_points(starts, ends, len(grid.shape))
+    if not instance(grid, "grid", Grid, "a Grid").has_axes:
+        raise TypeError(
+            "On a SphereGrid rays are not straight in its coordinates. Use great_circles."
+        )
+    starts, ends = end_points(starts, ends, len(grid.shape))
     lengths = np.linalg.norm(ends - starts, axis=1)
     origin, spacing = np.array(grid.bounds)[:, 0], np.array(grid.spacing)
     # In cells: what rounding can do to a coordinate far from zero.
@@ -29,28 +32,25 @@ def straight_rays(grid: Grid, starts: Any, ends: Any) -> Tensor:
         (starts - origin) / spacing, (ends - origin) / spacing, grid.shape, slack
     )
 
-    unknown_of_cell = grid.image(np.arange(len(grid))).nan_to_num(-1).long().numpy().ravel()
-    pieces = []
+    unknown_of_cell = grid.unknowns().ravel()
+    pieces: list[tuple[np.ndarray, ...]] = []
     for block in blocks(len(rows), 4 * sum(grid.shape)):
         ray, cell, fraction = _segments(first[block], last[block], grid.shape)
         row, column = rows[block][ray], unknown_of_cell[cell]
         length = fraction * share[block][ray] * lengths[row]
         kept = (column >= 0) & (length > 0)
         pieces.append((row[kept], column[kept], length[kept]))
+    return assemble(pieces, (len(starts), len(grid)))
+
+
+def assemble(pieces: list[tuple[np.ndarray, ...]], shape: tuple[int, int]) -> Tensor:
+    """The sparse tensor that sums pieces of rows, columns and lengths."""
     row, column, length = map(np.concatenate, zip(*pieces, strict=True))
-    shape = (len(starts), len(grid))
-    matrix = scipy.sparse.csr_array((length, (row, column)), shape=shape).tocoo()
-    return torch.sparse_coo_tensor(
-        torch.from_numpy(np.stack(matrix.coords).astype(np.int64)),
-        torch.from_numpy(matrix.data),
-        shape,
-        device="cpu",
-        is_coalesced=True,
-        check_invariants=False,
-    )
+    return Sparse.from_scipy(scipy.sparse.csr_array((length, (row, column)), shape=shape)).to_coo()
 
 
-def _end_points(starts: Any, ends: Any, dim: int) -> tuple[np.ndarray, ...]:
+def end_points(starts: Any, ends: Any, dim: int) -> tuple[np.ndarray, ...]:
+    """Both as (m, dim)."""
     first, last = np.atleast_2d(real_array(starts, "starts"), real_array(ends, "ends"))
     paired = len(first) == len(last) or 1 in (len(first), len(last))
     if not (paired and first.size and last.size and first.shape[1:] == last.shape[1:] == (dim,)):

@@ -72,7 +72,8 @@ class AverageInformation:
         return matrix
 
     def _penalty_slope(self) -> np.ndarray:
-        penalty = self._model.system().penalty()
+        system = self._model.system()
+        penalty = system.penalty() + system.noise_penalty()
         if not isinstance(penalty, Tensor):
             return np.zeros(len(self._coordinates))
         return self._coordinates.gradient(penalty)

@@ -88,7 +88,7 @@ class Descent:
 
     @hessian.setter
     def hessian(self, matrix: np.ndarray) -> None:
-        self._hessian = _definite(matrix)
+        self._hessian = definite(matrix)
 
     @property
     def blocked(self) -> np.ndarray:
@@ -110,9 +110,13 @@ class Descent:
         """In nats, what the quadratic model expects from the longest step allowed."""
         return self._gain(self._ball_step(self._longest_step))
 
+    def proposal(self) -> np.ndarray:
+        """Where the next step would go."""
+        return np.clip(self.best.x + self._step(self._radius), *self._box)
+
     def step(self) -> None:
         """Evaluate one trial point, and learn from it whether or not it is taken."""
-        x = np.clip(self.best.x + self._step(self._radius), *self._box)
+        x = self.proposal()
         step = x - self.best.x
         before, expected, trial = self.best, self._gain(step), self._objective(x)
         length = float(np.linalg.norm(step))
@@ -141,7 +145,7 @@ class Descent:
     def move(self, point: Point, *, forget: bool = False) -> None:
         """Make `point` the best. Its curvature gets the corrections so far, unless to `forget`."""
         if point.curvature is not None and self.best.curvature is not None:
-            old, new = (np.linalg.cholesky(_definite(x.curvature)) for x in (self.best, point))
+            old, new = (np.linalg.cholesky(definite(x.curvature)) for x in (self.best, point))
             carry = new @ np.linalg.inv(old)
             self.hessian = point.curvature if forget else carry @ self._hessian @ carry.T
         self.best = point
@@ -238,6 +242,7 @@ class Descent:
         )
 
 
-def _definite(matrix: Any) -> np.ndarray:
+def definite(matrix: Any, least: float = _FLATTEST) -> np.ndarray:
+    """Symmetric, with negative eigenvalues mirrored and none below `least`."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return (vectors * np.maximum(np.abs(values), _FLATTEST)) @ vectors.T
+    return (vectors * np.maximum(np.abs(values), least)) @ vectors.T

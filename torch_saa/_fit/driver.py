@@ -16,11 +16,13 @@ from .._support.errors import ConvergenceWarning
 from .._support.inputs import instance, integer, option, positive_number
 from .._support.modes import plain_modes
 from .._support.progress import Progress
-from .._support.state import snapshot
+from .._support.state import frozen, snapshot
 from .basins import finer_start
 from .descent import Descent, Point
 from .objective import MAX_MEASURED, FitObjective
+from .residuals import heavy_tail_notes
 from .result import FitResult
+from .reweighting import Reweighting
 from .uncertainty import RIDGE, error_bars, gradient_covariance, scatters_too_much
 from .warm_start import resolve_noise, surrogate_optimum
 
@@ -28,6 +30,10 @@ from .warm_start import resolve_noise, surrogate_optimum
 _LONGEST_STEP = 1.0
 # Steps in a second basin, and the nats by which it must be lower, if it is to be taken.
 _BASIN_STEPS, _BASIN_GAIN = 6, 1.0
+# Latent weights have settled when an update gains so many nats for each datum, or nearly so.
+_WEIGHTS_TOLERANCE, _NEARLY = 3e-5, 3.0
+# Their rounds; the updates in each; and the fall in an update's gain that ends a round early.
+_MAX_ROUNDS, _UPDATES, _SLOWED = 100, 4, 5.0
 # In log units: how far θ may stray from where its preconditioner was chosen.
 _BASIS_RANGE = 1.5
 # The dense Hessian bounds the parameters.
@@ -61,7 +67,8 @@ def fit(
     tolerance = positive_number(tolerance, "tolerance")
     max_evaluations = integer(max_evaluations, "max_evaluations")
     bar = Progress(option(progress, "progress", (None, True, False)), "fit")
-    with torch.enable_grad():
+    mixture = mll.model.system().noise_model.mixture()
+    with torch.enable_grad(), frozen([] if mixture is None else [mixture.log_weights]):
         result = _Fit(mll, tolerance, max_evaluations, bar).run()
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
@@ -97,6 +104,8 @@ class _Fit:
         (self._measured,) = np.nonzero(self._coordinates.is_logarithmic | few)
         self._starts, self._box = self._objective.starts, self._objective.box
         self._exact, self._effort = self._objective.is_exact, self._objective.effort
+        mixture = self._model.system().noise_model.mixture()
+        self._reweighting = None if mixture is None else Reweighting(self._objective, mixture)
         self._gain = math.inf
         self._scatter: np.ndarray | None = None
         self._best_x = self._basis_x = self._starts[0]
@@ -106,11 +115,12 @@ class _Fit:
         before = snapshot(self._model)
         try:
             descent = self._begin()
+            unsettled = self._settle_weights(descent)
             if not (failure := self._descend(descent)) and (
                 finer := self._second_basin(descent.best)
             ):
                 descent, failure = finer, self._descend(finer)
-            return self._result(descent, failure)
+            return self._result(descent, failure or unsettled)
         finally:
             self._workspace.retained = None
             if self._objective.history:
@@ -200,6 +210,30 @@ class _Fit:
                 self._best_x = descent.best.x
         return failure
 
+    def _settle_weights(self, descent: Descent) -> str:
+        """Alternate updates of any latent weights with steps in θ. Returns any failure."""
+        objective, gain = self._objective, math.inf
+        if self._reweighting is None:
+            return ""
+        tolerance = max(self._tolerance, _WEIGHTS_TOLERANCE * len(self._model.train_targets))
+        for _ in range(_MAX_ROUNDS):
+            if not self._affords(2) or objective.failure_at(descent.best.x):
+                break
+            # The first update after a step in θ shows what that step has unsettled.
+            x, gain = self._reweighting.update(descent.proposal())
+            for _ in range(_UPDATES - 1 if gain > tolerance else 0):
+                x, latest = self._reweighting.update(x)
+                if latest < max(tolerance, gain / _SLOWED):
+                    break
+            self._bar.show(f"outlier weights, evaluation {len(objective.history)}", gain, tolerance)
+            if gain < _NEARLY * tolerance:
+                self._effort.approach(0)
+            self._best_x = x
+            descent.move(objective.evaluate(x), forget=True)
+            if gain < tolerance and descent.best.is_accurate:
+                return ""
+        return f"The outlier weights still gain {gain:.2g} nats a round. Call fit again."
+
     def _second_basin(self, best: Point) -> Descent | None:
         """A descent that has gone below `best` from another start, if the residuals suggest one."""
         objective = self._objective
@@ -284,6 +318,9 @@ class _Fit:
                 objective.latest, coordinates, descent.hessian, record.point
             )
         objective.move_to(self._best_x)
+        if self._reweighting is not None:
+            descent.hessian = self._reweighting.widen(self._best_x, descent.hessian)
+        tails = [] if failure else list(heavy_tail_notes(objective, record.weights))
         std_errors, monte_carlo_errors, notes = error_bars(
             self._model, coordinates, record, descent.hessian, scatter
         )
@@ -299,7 +336,7 @@ class _Fit:
             products=self._workspace.products - self._products_before,
             converged=not failure,
             message=f"The fit did not converge. {failure}" if failure else success,
-            notes=(*notes, *_support_notes(objective, descent)),
+            notes=(*notes, *tails, *_support_notes(objective, descent)),
             history=tuple(objective.history),
         )
 

@@ -65,6 +65,10 @@ class Effort:
         if not self.is_near and gain < _NEAR_GAIN:
             self.is_near, self.epoch = True, self.epoch + 1
 
+    def forget(self) -> None:
+        """Start a new epoch, with a new factor."""
+        self._kept, self.epoch = None, self.epoch + 1
+
     def add_probes(self) -> bool:
         """Double the probes, if the user left that open. Returns whether it did."""
         if "num_probes" not in self._options.adaptive or self._probes >= _MAX_PROBES:

@@ -11,6 +11,8 @@ from .._inference.model import InverseModel
 from .._inference.objective import Evaluation
 from .._inference.start import start_from_data
 from .._inference.trends import FittedTrend, keep_trends
+from .._operators.base import Operator
+from .._operators.matrices import Diagonal
 from .._preconditioners.bases import Basis, projection_of
 from .._solvers.base import Solver
 from .._solvers.choice import direct_solver, is_trivial
@@ -66,6 +68,7 @@ class FitObjective:
             AverageInformation(self.model, self.coordinates, self.box[1]) if few else None
         )
         self.last_failure = ""
+        self._proportions: torch.Tensor | None = None
         self._curvature: tuple[np.ndarray, np.ndarray] | None = None
         # The latest evaluation, whose graph lives until the parameters next move.
         self.latest: Evaluation | None = None
@@ -85,8 +88,7 @@ class FitObjective:
         """F at `x`, however inexact."""
         self.move_to(x)
         system, effort = self.model.system(), self.effort
-        solver = direct_solver(system) if self.is_exact else effort.solver(system, x)
-        found = self._evaluate(system, solver)
+        found = self._evaluate(system, self.solver(system))
         point = self._point(x, found)
         if not self.is_exact:
             effort.note(point, system, found.report.iterations)
@@ -110,15 +112,42 @@ class FitObjective:
 
         return point
 
+    def solver(self, system: System) -> Solver:
+        """For the model's present θ."""
+        return (
+            direct_solver(system)
+            if self.is_exact
+            else self.effort.solver(system, self.coordinates.get())
+        )
+
     def surrogate(self, basis: Basis, x: np.ndarray) -> Point | None:
         """The surrogate's F at `x`, or None where the numerics fall short."""
         self.move_to(x)
-        system = self.model.system()
+        system = self.independent_system()
         try:
             found = self._evaluate(system, SurrogateSolver(system, projection_of(basis, system)))
         except (IndefiniteError, OutsideSupportError):
             return None
         return None if found.failure else self._point(x, found)
+
+    def independent_system(self) -> System:
+        """The present system, without any correlation of its noise."""
+
+        def uncorrelated(noise: Operator) -> Operator:
+            if isinstance(noise, Diagonal):
+                return noise
+            variances = noise.diagonal()
+            # The proportions stay as they first were, so that one Gram matrix serves.
+            if self._proportions is None:
+                self._proportions = (variances / variances.mean()).detach()
+            return Diagonal(variances.mean()[None], self._proportions, order=len(variances))
+
+        return self.model.system().changed(change_noise=uncorrelated)
+
+    def forget(self) -> None:
+        """Take note that F has become another function of x."""
+        self._curvature = None
+        self.effort.forget()
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, *self.box)

@@ -9,7 +9,7 @@ from .._inference.mll import SAAMarginalLogLikelihood
 from .._inference.model import InverseModel
 from .._support.constraints import set_positive
 from .._support.inputs import option, positive_vector
-from .._support.state import restored
+from .._support.state import frozen, restored
 from .driver import as_objective, fit
 
 
@@ -23,15 +23,10 @@ def objective_profile(
     owner, current = model.get_submodule(path), model.hyperparameters()[name]
     positions = current * np.geomspace(1 / 3, 3, 7) if values is None else values
     positions, objectives = positive_vector(positions, "values").numpy(), []
-    raw, was_free = getattr(owner, leaf), getattr(owner, leaf).requires_grad
-    try:
-        raw.requires_grad_(False)
-        with restored(model), torch.no_grad():
-            for position in positions:
-                set_positive(owner, leaf, position, name)
-                objectives.append(float((fit(mll) if refit else mll.estimate()).objective))
-    finally:
-        raw.requires_grad_(was_free)
+    with frozen([getattr(owner, leaf)]), restored(model), torch.no_grad():
+        for position in positions:
+            set_positive(owner, leaf, position, name)
+            objectives.append(float((fit(mll) if refit else mll.estimate()).objective))
     return positions, np.array(objectives)
 
 

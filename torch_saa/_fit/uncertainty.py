@@ -60,7 +60,7 @@ def error_bars(
     """Standard errors and Monte Carlo errors by the delta method, and notes on them."""
     statistical = np.linalg.inv(hessian)
     monte_carlo = statistical @ scatter @ statistical
-    values = named_values(model)
+    values, system = named_values(model), model.system()
     jacobians = {
         name: np.array([coordinates.gradient(entry) for entry in value.flatten()])
         for name, value in values.items()
@@ -100,5 +100,6 @@ def error_bars(
             *noise_notes(model, std_errors["noise"]),
             *ridges,
             *model.prior.notes(),
+            *system.noise_model.notes(system.observed),
         ],
     )

@@ -27,7 +27,7 @@ _MOST_MISSED = 3.0
 def resolve_noise(objective: FitObjective, basis: Basis, x: np.ndarray) -> np.ndarray:
     """The surrogate's optimum `x`, less the signal that it cannot resolve and so calls noise."""
     objective.move_to(x)
-    system, coordinates = objective.model.system(), objective.coordinates
+    system, coordinates = objective.independent_system(), objective.coordinates
     signs = rademacher(generator(0), len(system.data), 1, system.data)
     # These have the surrogate's inverse as their covariance, so they see only what it misses.
     probe = basis.factor(system).t_times(signs)

@@ -19,7 +19,6 @@ from .._solvers.system import System
 from .._support.errors import ConvergenceWarning
 from .._support.memory import blocks
 from .._support.progress import Progress
-from .._support.random import gaussian
 from .trends import FreeTrends
 
 # Bounds on the squared error of a solve, in units of the prior variance of what is computed.
@@ -60,23 +59,26 @@ class Conditioning:
     @property
     def mean(self) -> Tensor:
         """(n,)."""
-        return self._mean_and_drift_root[0]
+        return self._mean_and_drift_root[0][0]
+
+    @property
+    def prior_mean(self) -> Tensor:
+        """(n,) the μ that `mean` was found with."""
+        return self._mean_and_drift_root[0][1]
 
     def covariance_times(self, columns: Tensor) -> Tensor:
-        """The posterior covariance times `columns` (n, k)."""
+        """The posterior covariance at a known μ, times `columns` (n, k)."""
         pushed = self._prior.times(columns)
         solver = self.solver(columns.shape[1])
-        result = pushed - self.explain(self._forward.times(pushed), solver, TIGHT)
-        return result + self.drift_root @ (self.drift_root.T @ columns)
+        return pushed - self.explain(self._forward.times(pushed), solver, TIGHT)
 
     def deviations(self, rng: np.random.Generator, count: int) -> Tensor:
-        """(n, count) draws from the posterior, less its mean."""
+        """(n, count) draws from the posterior at a known μ, less its mean."""
         solver, draws = self.solver(count), []
         for block in self.column_blocks(count, "draws"):
             fields, data = self.draw(rng, block.stop - block.start)
             draws.append(fields - self.explain(data, solver, _FOR_SAMPLES))
-        of_drift = self.drift_root @ gaussian(rng, self.drift_root.shape[1], count, draws[0])
-        return torch.cat(draws, dim=1) + of_drift
+        return torch.cat(draws, dim=1)
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Tensor, Tensor]:
         """Prior draws (n, count) about zero, and their noisy data (m, count).
@@ -93,9 +95,9 @@ class Conditioning:
 
     @property
     def drift_root(self) -> Tensor:
-        """(n, p) root of the covariance that the error of β adds; p may be 0."""
+        """(2, n, p) what p independent errors of β add to s and to μ; p may be 0."""
         if self.options.mean_uncertainty is False or not self.system.prior.trends():
-            return self._prior.zeros(self._prior.shape[0], 0)
+            return self._prior.zeros(2, self._prior.shape[0], 0)
         return self._mean_and_drift_root[1]
 
     @cached_property
@@ -106,24 +108,23 @@ class Conditioning:
         if free is None or free.is_empty:
             mean = system.prior.mean[:, None]
             update = self.explain(system.residual(mean[:, 0])[:, None], solver, TIGHT)
-            return (mean + update)[:, 0], mean[:, :0]
+            both = torch.stack([mean + update, mean])
+            return both[..., 0], both[..., :0]
         drift = free.drift()
         solution = self.solve(drift.rhs, solver, TIGHT)
         form, fields = drift.rhs.T @ solution, self._prior.times(self._forward.t_times(solution))
         values, (of_correction, of_values) = drift.coefficients(form), drift.error_roots(form)
-        root, correction = (
-            free.design @ of_values - fields[:, 1:] @ of_correction,
-            drift.correction(form),
+        root = torch.stack(
+            [free.design @ of_values - fields[:, 1:] @ of_correction, free.design @ of_values]
         )
+        correction = drift.correction(form)
         if shifted := free.with_hyperpriors(values, of_values):
-            values, root, correction = (
-                shifted[0],
-                root @ shifted[1],
-                drift.correction_for(shifted[0]),
-            )
+            values, root = shifted[0], root @ shifted[1]
+            correction = drift.correction_for(values)
         if not refit:
             values, correction = free.present, drift.correction_for(free.present)
-        return free.fixed + free.design @ values + fields[:, 0] - fields[:, 1:] @ correction, root
+        mean = free.fixed + free.design @ values
+        return torch.stack([mean + fields[:, 0] - fields[:, 1:] @ correction, mean]), root
 
     def column_blocks(self, count: int, unit: str) -> Iterator[slice]:
         """Cut so many solves into blocks, with a progress bar on a terminal."""

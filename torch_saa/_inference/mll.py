@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._noise.foreign import Likelihood, is_view_of
 from .._operators.base import Operator
+from .._operators.structure import scaled
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.choice import Request
 from .._solvers.choice import Strategy
@@ -164,11 +165,13 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         with torch.enable_grad():
             # Scaling R by t: ∂ logdet Ψ = tr(Ψ⁻¹ R), and −∂(rᵀ Ψ⁻¹ r) is the misfit in R⁻¹.
             scale = system.data.new_ones(()).requires_grad_()
-            found = self._evaluate(system.changed(noise_factor=scale))
+            found = self._evaluate(system.changed(change_noise=lambda noise: scaled(noise, scale)))
             (left_over,) = torch.autograd.grad(found.logdets.mean(), scale, retain_graph=True)
             (chi2,) = torch.autograd.grad(-found.misfit, scale)
         return Diagnostics(
-            log_evidence=-((found.logdets.mean() + found.misfit) / 2).item()
+            log_evidence=-(
+                (found.logdets.mean() + found.misfit) / 2 + system.noise_penalty()
+            ).item()
             - self._log_normalizer(),
             log_evidence_std_error=found.estimate.std_error,
             degrees_of_freedom=len(system.data) - left_over.item(),

@@ -26,8 +26,9 @@ from .._support.state import restored
 from .._support.team import Team
 from .conditioning import PosteriorOptions
 from .hyperpriors import ExponentialDecay, decaying_terms, penalty_of
-from .posterior import Posterior, Tracker
+from .posterior import Posterior
 from .start import start_from_data
+from .tracker import Tracker
 
 FORMAT_VERSION = 1
 
@@ -78,7 +79,7 @@ class InverseModel(GP):
         memory_limit, team = positive_number(memory_limit, "memory_limit"), Team(distributed)
 
         operator, values = as_operator(A), real_vector(data, "data", allow_nan=True)
-        _check_shape(operator, len(values), prior.size)
+        _check_shape(operator, len(values), prior)
         if check_adjoint:
             checks.check_adjoint(operator)
         axes = sum(x.points.shape[1] for field in prior.fields()[:1] for x in field.domains)
@@ -120,6 +121,8 @@ class InverseModel(GP):
                 f"{len(values)}. For another A, build another model."
             )
         self._take_data(values)
+        if mixture := as_noise(self.likelihood).mixture():
+            mixture.reweigh(None, self._observed)
 
     @property
     def operator(self) -> Operator:
@@ -266,7 +269,8 @@ def named_values(model: InverseModel) -> dict[str, Tensor]:
     return values
 
 
-def _check_shape(operator: Operator, data: int, unknowns: int) -> None:
+def _check_shape(operator: Operator, data: int, prior: Prior) -> None:
+    unknowns = prior.size
     if operator.shape == (data, unknowns):
         return
     transposed = operator.shape == (unknowns, data)
@@ -274,6 +278,9 @@ def _check_shape(operator: Operator, data: int, unknowns: int) -> None:
         f"A must have shape ({data}, {unknowns}), with a row for each datum and a column for each "
         f"unknown of the prior, but has shape {tuple(operator.shape)}. "
         + ("It looks transposed: pass A.T." if transposed else "Check the data, grid and mask.")
+        + "".join(
+            f" The block {name!r} has {len(x[0])} unknowns." for name, x in prior.blocks().items()
+        )
     )
 
 

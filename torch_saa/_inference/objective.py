@@ -87,7 +87,9 @@ class Evaluation:
         else:
             self._fit_trends(free, restricted)
         keep_trends(self.fitted)
-        self.per_probe = (self.logdets + self.misfit) / 2 + system.penalty()
+        self.per_probe = (
+            (self.logdets + self.misfit) / 2 + system.penalty() + system.noise_penalty()
+        )
         if not self.per_probe.isfinite().all():
             raise ValueError(
                 "The objective is not finite. Check that the mean and the hyperparameters are, "

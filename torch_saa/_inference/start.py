@@ -38,6 +38,12 @@ def start_from_data(system: System, *, everything: bool = False) -> None:
     prior.start(gain, everything=everything)
     if free.trends and not everything:
         covariance = adopt(prior.covariance(), prior.size)
-        amplitude = (gain(covariance) * covariance.diagonal().mean().item()) ** 0.5
+        cheap = covariance.has_entries
+        variances = (
+            covariance.diagonal()
+            if cheap
+            else prior.sampler(rough=True)(generator(0), _PROBES).square()
+        )
+        amplitude = (gain(covariance) * variances.mean().item()) ** 0.5
         for each in free.fitted(values, values):
             each.trend.start(each.coefficients, amplitude)

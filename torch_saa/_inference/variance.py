@@ -20,19 +20,27 @@ _TRIAL_DRAWS, _MANY_DRAWS = 4, 100
 _TOLERABLE_BIAS = 0.25
 # With fewer, the stated error would itself be too uncertain.
 _FEWEST_GAP_DRAWS = 32
+# As `Operator.cost`, about a second and a minute: for sampled variances, and for exact ones.
+_AFFORDABLE = (4e10, 2e12)
 
 
 def variance_of(posterior: Conditioning, functionals: Operator) -> tuple[Tensor, Tensor]:
-    """The variance (p,) of L s for L = `functionals`, and its Monte Carlo standard error."""
+    """The variance (p,) of L s at a known μ, for L = `functionals`, and its Monte Carlo error."""
     count, samples = functionals.shape[0], posterior.options.num_samples
-    whole_field = functionals is posterior.identity
+    whole_field, covariance = functionals is posterior.identity, posterior.system.covariance
     solver = posterior.solver(samples if whole_field else min(count, samples))
     is_direct, error = isinstance(solver, DirectSolver), functionals.zeros(count)
-    if not (whole_field and is_direct) and (is_direct or count <= samples):
+    # Exact prior variances cost a product each: worth it if that is little, or was asked for.
+    affordable = (
+        count * covariance.cost <= _AFFORDABLE[is_direct]
+        or posterior.options.strategy.method == "exact"
+    )
+    if not (whole_field and is_direct) and ((is_direct and affordable) or count <= samples):
         prior, explained = _by_rows(posterior, functionals, solver)
         variance = prior - explained
+    elif not (affordable or (whole_field and covariance.has_entries)):
+        return _sampled(posterior, functionals, None, solver)
     else:
-        covariance = posterior.system.covariance
         prior = covariance.diagonal() if whole_field else _by_rows(posterior, functionals)[0]
         if isinstance(solver, DirectSolver):
             variance = prior - solver.explained_variance()
@@ -41,10 +49,7 @@ def variance_of(posterior: Conditioning, functionals: Operator) -> tuple[Tensor,
         else:
             variance, error = _sampled(posterior, functionals, prior, solver)
     posterior.check(solver)
-    variance = torch.minimum(variance, prior).clamp_min(0)
-    if posterior.drift_root.shape[1]:
-        variance += functionals.times(posterior.drift_root).square().sum(dim=1)
-    return variance, error
+    return torch.minimum(variance, prior).clamp_min(0), error
 
 
 def _by_rows(
@@ -63,20 +68,23 @@ def _by_rows(
 
 
 def _sampled(
-    posterior: Conditioning, functionals: Operator, prior: Tensor, solver: Solver
+    posterior: Conditioning, functionals: Operator, prior: Tensor | None, solver: Solver
 ) -> tuple[Tensor, Tensor]:
     """A prior draw splits into two independent parts, whose variances add up to `prior`.
 
-    So each part gives an estimate, and the two are weighed by their precision.
+    So each part gives an estimate, and the two are weighed by their precision. Without `prior`,
+    only one part does.
     """
     rng, count = generator(posterior.options.seed), posterior.options.num_samples
     tolerance = _loosest_tolerance(posterior, functionals, solver)
-    left, explained = torch.zeros_like(prior), torch.zeros_like(prior)
+    left, explained = functionals.zeros(2, functionals.shape[0])
     for block in posterior.column_blocks(count, "draws"):
         fields, data = posterior.draw(rng, block.stop - block.start)
         found = posterior.explain(data, solver, tolerance)
         left += functionals.times(fields - found).square().sum(dim=1) / count
         explained += functionals.times(found).square().sum(dim=1) / count
+    if prior is None:
+        return left, left * math.sqrt(2 / count)
     share = (left / (left + explained)).nan_to_num(1.0)
     norm = share**2 + (1 - share) ** 2
     variance = ((1 - share) ** 2 * left + share**2 * (prior - explained)) / norm

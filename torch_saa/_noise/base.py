@@ -1,7 +1,8 @@
 """The contract of a noise."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Protocol
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -11,6 +12,31 @@ from torch import Tensor
 
 from .._operators.foreign import adopt
 from .._operators.sampling import Sampler, sampler
+
+
+class Mixture(Protocol):
+    """Latent precision weights, by which `covariance` is divided, and the bound that they enter.
+
+    `squares` (m,) are the posterior means of the squared errors.
+    """
+
+    log_weights: Tensor
+
+    @property
+    def dof(self) -> Tensor:
+        """Of Student's t that a new error follows, on the scale of `typical_variances`."""
+
+    def penalty(self, observed: Tensor) -> Tensor:
+        """What the weights add to the Gaussian F, in nats."""
+
+    def least_loss(self, squares: Tensor, observed: Tensor) -> Tensor:
+        """The least of ½ Σ (log R + squares / R) + `penalty` over the weights. Differentiable."""
+
+    def reweigh(self, squares: Tensor | None, observed: Tensor) -> None:
+        """Set the weights to where that is least; without `squares`, to 1."""
+
+    def typical_variances(self, observed: Tensor) -> Tensor:
+        """(m,) the diagonal of R at weights of 1."""
 
 
 class Noise(_GaussianLikelihoodBase, ABC):
@@ -44,6 +70,14 @@ class Noise(_GaussianLikelihoodBase, ABC):
     def sampler(self, observed: Tensor) -> Sampler:
         """A function from a NumPy generator and a count k to (m, k) draws from N(0, R)."""
         return sampler(adopt(self.covariance(observed), int(observed.sum())))
+
+    def notes(self, observed: Tensor) -> Iterator[str]:
+        """What to know before trusting the present values."""
+        return iter(())
+
+    def mixture(self) -> "Mixture | None":
+        """For noise that is Gaussian only given a latent weight for each datum."""
+        return None
 
     @property
     def noise(self) -> Tensor:
@@ -93,4 +127,11 @@ def check_labels(index: Tensor, observed: Tensor) -> None:
 
 def observed_rows(values: Tensor, observed: Tensor) -> Tensor:
     """(m, ...) from `values`, which are given for every row of A or for the observed ones alone."""
-    return values[observed] if len(values) == len(observed) else values
+    if len(values) == len(observed):
+        return values[observed]
+    if len(values) != observed.sum():
+        raise ValueError(
+            f"To leave data out, the likelihood needs its per-datum values for all {len(observed)} "
+            "rows of A. Those of rows without a datum may be NaN."
+        )
+    return values

@@ -50,6 +50,12 @@ class _ForeignNoise(Noise):
 
     def covariance(self, observed: Tensor) -> Diagonal:
         count = int(observed.sum())
+        if self._known:
+            given = vars(self._likelihood).get("cut_from", self._likelihood).noise_covar.noise
+            known = observed_rows(given.to(self._likelihood.noise_covar.noise), observed)
+            return Diagonal(
+                known if self._learned is None else known + self._learned.noise, order=count
+            )
         matrix = self._likelihood._shaped_noise_covar(torch.Size([count]))  # noqa: SLF001
         diagonal = matrix.diagonal()
         if not isinstance(matrix, DiagLinearOperator) or diagonal.shape != (count,):

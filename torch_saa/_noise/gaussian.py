@@ -1,4 +1,4 @@
-"""Independent Gaussian noise."""
+"""Gaussian noise whose covariance is known but for its scale."""
 
 from typing import Any
 
@@ -6,7 +6,11 @@ import torch
 from gpytorch import Module
 from torch import Tensor
 
+from .._operators.base import Operator
+from .._operators.composite import Product
 from .._operators.matrices import Diagonal
+from .._operators.psi import Congruence
+from .._operators.sampling import Sampler
 from .._support.constraints import (
     is_unstarted,
     mark_unstarted,
@@ -17,7 +21,9 @@ from .._support.constraints import (
 )
 from .._support.inputs import label_index, option, positive_vector
 from .._support.modes import plain_modes
+from .._support.random import gaussian
 from .base import Noise, check_labels, check_rows, observed_rows
+from .known import KnownCovariance
 
 
 class _Variances(Module):
@@ -51,14 +57,27 @@ class GaussianNoise(Noise):
         weights: (m,) known relative variances, so that a larger weight is a noisier datum.
         groups: (m,) labels. Each distinct label gets its own variance, in sorted order. A row
             without a datum needs none.
-        fixed: If true, the variance is known and not learned. With `weights` it defaults to 1.
+        fixed: If true, the variance is known and not learned. With `weights` or `covariance` it
+            defaults to 1.
+        covariance: A known (m, m) matrix, dense or sparse, so that R = variance × covariance. Any
+            weights and groups scale its rows and columns by their roots.
     """
 
     @plain_modes
     def __init__(
-        self, variance: Any = None, *, weights: Any = None, groups: Any = None, fixed: bool = False
+        self,
+        variance: Any = None,
+        *,
+        weights: Any = None,
+        groups: Any = None,
+        fixed: bool = False,
+        covariance: Any = None,
     ) -> None:
-        if option(fixed, "fixed", (False, True)) and variance is None and weights is not None:
+        if (
+            option(fixed, "fixed", (False, True))
+            and variance is None
+            and (weights is not None or covariance is not None)
+        ):
             variance = 1.0
         if weights is not None:
             # NaN is judged by the model, which may leave those rows out.
@@ -67,20 +86,26 @@ class GaussianNoise(Noise):
         self.noise_covar = _Variances(
             weights, None if groups is None else label_index(groups, "groups")
         )
+        self._known = None if covariance is None else KnownCovariance(covariance)
         self.noise = 1.0 if variance is None else variance
         if variance is None:
             mark_unstarted(self.noise_covar.raw_noise)
         self.noise_covar.raw_noise.requires_grad_(not fixed)
 
-    def covariance(self, observed: Tensor) -> Diagonal:
-        own, count = self.noise_covar, int(observed.sum())
-        scale = (
-            own.noise[None]
-            if own.groups is None
-            else own.noise[observed_rows(own.groups, observed)]
+    def covariance(self, observed: Tensor) -> Operator:
+        variances = self._variances(observed)
+        if self._known is None:
+            return variances
+        return Congruence(
+            variances.converted(torch.sqrt), self._known.on(observed, variances.scale)
         )
-        weights = () if own.weights is None else (observed_rows(own.weights, observed),)
-        return Diagonal(scale, *weights, order=count)
+
+    def sampler(self, observed: Tensor) -> Sampler:
+        if self._known is None:
+            return super().sampler(observed)
+        deviations, known = self.covariance(observed).parts
+        root = Product(deviations, known.root)
+        return lambda rng, count: root.times(gaussian(rng, root.shape[1], count, root.zeros(0)))
 
     def hyperparameters(self) -> dict[str, Tensor]:
         return {"noise": self.noise_covar.noise}
@@ -91,6 +116,8 @@ class GaussianNoise(Noise):
             check_rows(own.weights, "weights", observed)
         if own.groups is not None:
             check_labels(own.groups, observed)
+        if self._known is not None:
+            self._known.check(observed)
 
     def start(self, errors: Tensor, observed: Tensor, *, everything: bool = False) -> None:
         own = self.noise_covar
@@ -101,6 +128,8 @@ class GaussianNoise(Noise):
         squares = errors.square() / (
             1 if own.weights is None else observed_rows(own.weights, observed)
         )
+        if self._known is not None:
+            squares = squares / self._known.on(observed, squares).diagonal()
         level = squares.mean()
         if own.groups is not None:
             # Each from its own rows, since groups may be in different units.
@@ -108,6 +137,16 @@ class GaussianNoise(Noise):
             means = zeros.index_add(0, index, squares) / zeros.index_add(0, index, squares**0)
             level = torch.where(means > 0, means, level)
         start_positive(own, "raw_noise", level)
+
+    def _variances(self, observed: Tensor) -> Diagonal:
+        own = self.noise_covar
+        scale = (
+            own.noise[None]
+            if own.groups is None
+            else own.noise[observed_rows(own.groups, observed)]
+        )
+        weights = () if own.weights is None else (observed_rows(own.weights, observed),)
+        return Diagonal(scale, *weights, order=int(observed.sum()))
 
     def _set_variance(self, value: Any) -> None:
         self.noise_covar.noise = value

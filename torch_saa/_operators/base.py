@@ -24,6 +24,11 @@ class Operator(LinearOperator):
     """
 
     @property
+    def has_entries(self) -> bool:
+        """Whether `entries` needs no products."""
+        return type(self).entries is not Operator.entries and all(x.has_entries for x in self.parts)
+
+    @property
     def cost(self) -> float:
         """The time of one product, counted in flops of a large dense matrix multiplication."""
         raise NotImplementedError

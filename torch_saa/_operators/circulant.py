@@ -17,7 +17,7 @@ from .base import Gradients, SymmetricOperator, no_gradients
 _CPU_BATCH = 2**18
 _GPU_BATCH = 2**26
 # For each N log₂ N of a product, in the unit of `Operator.cost`.
-_FFT_COST = 20
+FFT_COST = 20
 
 
 def embedding_shape(shape: tuple[int, ...], padding: int = 2) -> tuple[int, ...]:
@@ -61,7 +61,7 @@ class GridCovariance(SymmetricOperator):
 
     @property
     def cost(self) -> float:
-        return _FFT_COST * self._padded_size * math.log2(2 * self._padded_size)
+        return FFT_COST * self._padded_size * math.log2(2 * self._padded_size)
 
     def times(self, columns: Tensor) -> Tensor:
         rows = columns.new_empty(columns.shape[1], columns.shape[0])

@@ -1,6 +1,7 @@
 """Operators built from other operators."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,6 +36,36 @@ class Product(Operator):
 
     def _size(self) -> torch.Size:
         return torch.Size((self.outer.shape[0], self.inner.shape[1]))
+
+
+class Sum(Operator):
+    """first + second."""
+
+    def __init__(self, first: Operator, second: Operator, **details: Any) -> None:
+        super().__init__(first, second, **details)
+        self.first, self.second = first, second
+
+    @property
+    def cost(self) -> float:
+        return self.first.cost + self.second.cost
+
+    def times(self, columns: Tensor) -> Tensor:
+        return self.first.times(columns) + self.second.times(columns)
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        return self.first.t_times(columns) + self.second.t_times(columns)
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.first.entries(rows, columns) + self.second.entries(rows, columns)
+
+    def quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        return sum((part.quadratic_derivative(vectors, weights) for part in self.parts), ())
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        return sum((part.bilinear_derivative(left, right) for part in self.parts), ())
+
+    def _size(self) -> torch.Size:
+        return self.first.shape
 
 
 class Kronecker(Operator):
@@ -106,9 +137,21 @@ class BlockDiagonal(Operator):
         parts = zip(self.blocks, columns.split(self._heights), strict=True)
         return torch.cat([block.t_times(part) for block, part in parts])
 
+    def quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        parts = zip(self.blocks, vectors.split(self._widths), strict=True)
+        return sum((block.quadratic_derivative(part, weights) for block, part in parts), ())
+
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         parts = zip(self.blocks, left.split(self._heights), right.split(self._widths), strict=True)
         return sum((block.bilinear_derivative(*sides) for block, *sides in parts), ())
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        total, top, left = self.zeros(), 0, 0
+        for block, height, width in zip(self.blocks, self._heights, self._widths, strict=True):
+            i, j = (rows - top).clamp(0, height - 1), (columns - left).clamp(0, width - 1)
+            total = total + block.entries(i, j) * ((i == rows - top) & (j == columns - left))
+            top, left = top + height, left + width
+        return total
 
     def _size(self) -> torch.Size:
         return torch.Size((sum(self._heights), sum(self._widths)))

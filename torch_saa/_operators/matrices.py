@@ -11,11 +11,14 @@ import torch
 from torch import Tensor
 
 from .._linalg.layout import contiguous
+from .._support.memory import blocks
 from .base import Gradients, Operator, SymmetricOperator, no_gradients
 
 # Products with a few dozen columns are bound by memory, so an entry costs more than two flops.
 DENSE_ENTRY_COST = 4
 SPARSE_ENTRY_COST = 30
+# Entries of a temporary that stays in a CPU's cache.
+_CACHED_ENTRIES = 2**18
 
 
 class Dense(Operator):
@@ -150,6 +153,27 @@ class Sparse(Operator):
         """The matrix that picks the entries `rows` out of a vector of length `count`."""
         return cls.from_scipy(scipy.sparse.eye_array(count, format="csr")[rows])
 
+    @classmethod
+    def from_rows(cls, columns: np.ndarray, weights: np.ndarray, width: int) -> "Sparse":
+        """From the `columns` (m, k) and the `weights` (m, k) of k entries in each row."""
+        pointers = np.arange(len(columns) + 1) * columns.shape[1]
+        return cls.from_scipy(
+            scipy.sparse.csr_array(
+                (weights.ravel(), columns.ravel(), pointers), shape=(len(columns), width)
+            )
+        )
+
+    def to_coo(self) -> Tensor:
+        """As a sparse tensor on the CPU, which is what users get."""
+        matrix = self.to_scipy().tocoo()
+        indices, values = (
+            torch.from_numpy(np.stack(matrix.coords).astype(np.int64)),
+            torch.from_numpy(matrix.data),
+        )
+        return torch.sparse_coo_tensor(
+            indices, values, self.shape, device="cpu", is_coalesced=True, check_invariants=False
+        )
+
     def to_scipy(self) -> scipy.sparse.csr_array:
         """A view of the same matrix, where it is on the CPU; otherwise a copy."""
         parts = (x.detach().cpu().numpy() for x in (self._values, self._indices, self._pointers))
@@ -165,6 +189,17 @@ class Sparse(Operator):
     def t_times(self, columns: Tensor) -> Tensor:
         return _product(self.t_csr, columns)
 
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        if not len(self._values):
+            return super().entries(rows, columns)
+        wanted = rows * self.shape[1] + columns
+        found = torch.searchsorted(self._keys, wanted.contiguous()).clamp_max(len(self._keys) - 1)
+        return self._values[found] * (self._keys[found] == wanted)
+
+    @cached_property
+    def _keys(self) -> Tensor:
+        return torch.repeat_interleave(self._pointers.diff()).long() * self.shape[1] + self._indices
+
     @cached_property
     def csr(self) -> Tensor:
         return _csr_tensor(self._pointers, self._indices, self._values, self.shape)
@@ -176,9 +211,10 @@ class Sparse(Operator):
 
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         rows = torch.repeat_interleave(self._pointers.diff())
-        gradient = torch.zeros_like(self._values)
-        for left_column, right_column in zip(left.T, right.T, strict=True):
-            gradient.addcmul_(left_column[rows], right_column[self._indices])
+        left, right, gradient = contiguous(left), contiguous(right), torch.zeros_like(self._values)
+        for block in blocks(len(rows), left.shape[1], _CACHED_ENTRIES):
+            pairs = left.index_select(0, rows[block]), right.index_select(0, self._indices[block])
+            gradient[block] = torch.linalg.vecdot(*pairs)
         return (gradient, *no_gradients(self)[1:])
 
     def _size(self) -> torch.Size:

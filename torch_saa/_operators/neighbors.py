@@ -15,22 +15,34 @@ from .matrices import Sparse
 
 # Each tree holds this many times the points before it, so most of those that it finds are earlier.
 _GROWTH = 1.25
+# Halvings of a lattice, and the share of the points after which the order of the rest is free.
+_LEVELS, _MOSTLY = 30, 0.97
 # Entries of the small covariance matrices that are worked on at once: they then stay in cache.
 _CPU_BATCH, _GPU_BATCH = 2**19, 2**25
 
 
 class Neighbors:
-    """For each of n `positions` (n, dim), its `count` nearest among those before it in `order`.
+    """The pattern of a sparse factor.
 
-    Attributes:
-        table: (n, count + 1) those neighbours, −1 where there are too few, then the row itself.
+    `table` (n, k + 1) has each row's neighbours, −1 where there are too few, then the row itself.
     """
 
-    def __init__(self, positions: np.ndarray, order: np.ndarray, count: int) -> None:
-        size = len(positions)
-        ranks = _earlier_nearest(positions[order], min(count, size - 1))
+    @classmethod
+    def nearest(cls, positions: np.ndarray, order: np.ndarray, count: int) -> "Neighbors":
+        """For each of `positions` (n, dim), the `count` nearest of those before it in `order`."""
+        ranks = _earlier_nearest(positions[order], min(count, len(order) - 1))
         table = np.empty_like(ranks)
         table[order] = np.where(ranks < 0, -1, order[ranks])
+        return cls(table)
+
+    @classmethod
+    def preceding(cls, order: np.ndarray, count: int) -> "Neighbors":
+        """For each row, the `count` that come just before it in `order`."""
+        ranks = np.argsort(order)[:, None] + np.arange(-count, 1)
+        return cls(np.where(ranks < 0, -1, order[ranks.clip(0)]))
+
+    def __init__(self, table: np.ndarray) -> None:
+        size = len(table)
         self.table = torch.from_numpy(table)
         slots = np.flatnonzero(table >= 0)
         pointers = np.concatenate([[0], np.cumsum((table >= 0).sum(axis=1))])
@@ -58,6 +70,29 @@ class Neighbors:
         """W (n, n), with WᵀW ≈ the inverse covariance, from the result of `regress`."""
         values = rows.flatten()[self._slots.to(rows.device)]
         return Sparse(values, *(x.to(rows.device) for x in self._structure))
+
+
+def coarse_to_fine(points: np.ndarray) -> np.ndarray:
+    """An order of distinct `points` (n, dim) in which each start of it covers them evenly.
+
+    On ever finer lattices, each cell that is still empty takes its most central point. That is as
+    good for Vecchia's prior as the maximin order, at the cost of a few sorts.
+    """
+    scaled = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
+    taken, order = np.zeros(len(points), dtype=bool), []
+    mixing = (2 ** (62 // points.shape[1])) ** np.arange(points.shape[1])
+    for level in range(min(_LEVELS, 62 // points.shape[1])):
+        corners = np.floor(lattice := scaled * 2.0**level)
+        keys = corners.astype(np.int64) @ mixing
+        (free,) = np.nonzero(~np.isin(keys, keys[taken]))
+        free = free[
+            np.argsort(np.square(lattice[free] - corners[free] - 0.5).sum(axis=1), kind="stable")
+        ]
+        order.append(free[np.unique(keys[free], return_index=True)[1]])
+        taken[order[-1]] = True
+        if taken.mean() > _MOSTLY:
+            break
+    return np.concatenate([*order, np.flatnonzero(~taken)])
 
 
 def local_root(covariances: Tensor, present: Tensor) -> Tensor:

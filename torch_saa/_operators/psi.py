@@ -8,6 +8,8 @@ from torch import Tensor
 from .._support.modes import plain_modes
 from .._support.team import ALONE, Team
 from .base import Gradients, Operator, SymmetricOperator, no_gradients, sum_gradients
+from .composite import Sum
+from .matrices import Diagonal
 
 
 class Congruence(SymmetricOperator):
@@ -31,6 +33,16 @@ class Congruence(SymmetricOperator):
     def to_dense(self) -> Tensor:
         self._require_dense_memory()
         return _Densify.apply(self, *self.representation())
+
+    @property
+    def has_entries(self) -> bool:
+        return isinstance(self.forward, Diagonal) and self.prior.has_entries
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        if not isinstance(self.forward, Diagonal):
+            return super().entries(rows, columns)
+        scales = self.forward.diagonal()
+        return scales[rows] * scales[columns] * self.prior.entries(rows, columns)
 
     def push(self, columns: Tensor) -> Tensor:
         """The product, on this rank alone."""
@@ -86,22 +98,12 @@ def start_backward(ctx: Any) -> None:
     _ = ctx.saved_tensors
 
 
-class Psi(SymmetricOperator):
+class Psi(Sum):
     """signal + noise, which is A Q Aᵀ + R."""
 
     def __init__(self, signal: Operator, noise: Operator) -> None:
         super().__init__(signal, noise)
         self.signal, self.noise = signal, noise
 
-    @property
-    def cost(self) -> float:
-        return self.signal.cost + self.noise.cost
-
-    def times(self, columns: Tensor) -> Tensor:
-        return self.signal.times(columns) + self.noise.times(columns)
-
-    def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
-        return sum((part.quadratic_derivative(vectors, weights) for part in self.parts), ())
-
-    def _size(self) -> torch.Size:
-        return self.signal.shape
+    def _transpose_nonbatch(self) -> Operator:
+        return self

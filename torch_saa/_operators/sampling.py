@@ -59,7 +59,9 @@ def lanczos_sampler(covariance: Operator, points: Tensor) -> Sampler:
     # A smooth kernel's smallest eigenvalues are below the rounding of a product with Q.
     nugget = 64 * torch.finfo(covariance.dtype).eps * covariance.diagonal().sum()
     drawn = generator(0).permutation(size)
-    neighbors = Neighbors(points.cpu().double().numpy()[drawn], np.arange(size), _NEIGHBOURS)
+    neighbors = Neighbors.nearest(
+        points.cpu().double().numpy()[drawn], np.arange(size), _NEIGHBOURS
+    )
     order, restore = (torch.from_numpy(x).to(nugget.device) for x in (drawn, np.argsort(drawn)))
 
     def local(index: Tensor) -> Tensor:

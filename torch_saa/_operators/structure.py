@@ -1,9 +1,11 @@
 """The rules by which structure picks the algorithm."""
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._support.memory import blocks
 from .._support.team import ALONE, Team
 from .base import Operator
 from .composite import BlockDiagonal, Kronecker, Product
@@ -84,7 +86,7 @@ def compose(forward: Operator, basis: Operator, team: Team = ALONE) -> Operator:
     if isinstance(forward, Product):
         inner = compose(forward.inner, basis, team)
         stored = isinstance(inner, Dense | Sparse)
-        return compose(forward.outer, inner) if stored else Product(forward.outer, inner)
+        return compose(forward.outer, inner, team) if stored else Product(forward.outer, inner)
     if _factors_conform(forward, basis):
         return Kronecker(compose(forward.slow, basis.slow), compose(forward.fast, basis.fast, team))
     if isinstance(basis, Kronecker) and _has_frames_of(forward, basis.fast.shape[0]):
@@ -112,6 +114,30 @@ def select_rows(selection: Operator, forward: Operator) -> Operator:
     if isinstance(forward, Dense):
         return Dense(selection.times(forward.matrix))
     return Product(selection, forward)
+
+
+def chain(forward: Operator, placement: Operator) -> Operator:
+    """A · `placement`, for a sparse placement, in a form that keeps the structure of A."""
+    if isinstance(placement, Identity):
+        return forward
+    if isinstance(forward, Product):
+        return Product(forward.outer, chain(forward.inner, placement))
+    if _factors_conform(forward, placement):
+        return Kronecker(chain(forward.slow, placement.slow), chain(forward.fast, placement.fast))
+    if isinstance(forward, Sparse) and isinstance(placement, Sparse):
+        return Sparse.from_scipy(forward.to_scipy() @ placement.to_scipy()).to(forward.zeros(0))
+    return Product(forward, placement)
+
+
+def side_by_side(parts: list[Operator]) -> Operator:
+    """[M₁ M₂ ...]."""
+    if len(parts) == 1:
+        return parts[0]
+    like = parts[0].zeros(0)
+    if all(isinstance(part, Sparse) for part in parts):
+        return Sparse.from_scipy(scipy.sparse.hstack([x.to_scipy() for x in parts])).to(like)
+    adding = scipy.sparse.hstack([scipy.sparse.eye_array(parts[0].shape[0])] * len(parts))
+    return Product(Sparse.from_scipy(adding).to(like), BlockDiagonal(*parts))
 
 
 def picked_columns(forward: Operator) -> tuple[Tensor, Tensor] | None:
@@ -149,6 +175,25 @@ def weighted_gram(operator: Operator, weights: Tensor) -> Tensor:
     return ALONE.fill_columns(
         operator.zeros(*[operator.shape[1]] * 2), columns, operator.column_blocks
     )
+
+
+def whitened_gram(whitener: Operator, operator: Operator) -> Tensor:
+    """(W B)ᵀ W B as a dense matrix, with nothing of B's size formed."""
+    if not (isinstance(whitener, Sparse) and isinstance(operator, Sparse)):
+        return weighted_gram(Product(whitener, operator), operator.zeros(operator.shape[0]) + 1)
+    left, right, gram = (
+        whitener.to_scipy(),
+        operator.to_scipy(),
+        operator.zeros(*[operator.shape[1]] * 2),
+    )
+    for block in blocks(*operator.shape):
+        rows = left[block] @ right
+        used = np.flatnonzero(np.bincount(rows.indices, minlength=rows.shape[1]))
+        dense, index = (
+            torch.from_numpy(x).to(gram.device) for x in (rows.toarray()[:, used], used)
+        )
+        gram[index[:, None], index] += dense.T @ dense
+    return gram
 
 
 def _factors_conform(left: Operator, right: Operator) -> bool:

@@ -5,7 +5,11 @@ from scipy.sparse.linalg import spsolve_triangular
 from torch import Tensor
 
 from .._linalg.layout import contiguous
+from .base import Operator
 from .matrices import Sparse
+
+# A triangular solve over a product with the same matrix.
+SOLVE_COST = 2
 
 
 def solve_lower(lower: Sparse, columns: Tensor, *, transposed: bool = False) -> Tensor:
@@ -17,3 +21,24 @@ def solve_lower(lower: Sparse, columns: Tensor, *, transposed: bool = False) -> 
     on_host = lower.to_scipy().T if transposed else lower.to_scipy()
     solved = spsolve_triangular(on_host, columns.cpu().numpy(), lower=not transposed)
     return torch.from_numpy(solved).to(columns)
+
+
+class TriangularInverse(Operator):
+    """W⁻¹, for a constant sparse lower triangular W."""
+
+    def __init__(self, lower: Sparse) -> None:
+        super().__init__(lower)
+        self._lower = lower
+
+    @property
+    def cost(self) -> float:
+        return SOLVE_COST * self._lower.cost
+
+    def times(self, columns: Tensor) -> Tensor:
+        return solve_lower(self._lower, columns)
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        return solve_lower(self._lower, columns, transposed=True)
+
+    def _size(self) -> torch.Size:
+        return self._lower.shape

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from .._linalg.cholesky import cholesky, inverse_triangle
 from .base import Operator
+from .composite import Product
 from .matrices import Dense, Diagonal
+from .psi import Congruence
 from .sampling import MAX_DENSE_ORDER
 
 
@@ -24,3 +26,11 @@ def whitener(noise: Operator) -> tuple[Operator, Tensor]:
 def _of_diagonal(noise: Diagonal) -> tuple[Operator, Tensor]:
     noise = noise.detach().to(torch.float64)
     return noise.converted(torch.rsqrt), noise.diagonal().log().sum()
+
+
+@whitener.register
+def _of_scaled(noise: Congruence) -> tuple[Operator, Tensor]:
+    if not isinstance(noise.forward, Diagonal):
+        return whitener.dispatch(Operator)(noise)
+    scales, (inner, logdet) = noise.forward.diagonal().detach().double(), whitener(noise.prior)
+    return Product(inner, Diagonal(1 / scales, order=len(scales))), logdet + 2 * scales.log().sum()

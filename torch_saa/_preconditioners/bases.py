@@ -16,15 +16,18 @@ from .._domains.base import Domain
 from .._operators.base import Operator
 from .._operators.composite import Kronecker, Product
 from .._operators.matrices import Dense, Sparse
+from .._priors.field import Field
 from .._solvers.system import System
 from .._support.inputs import integer, integers
 from .._support.memory import require_memory
 from .base import Preconditioner
 from .low_rank import LowRankFactor
-from .projection import CORE_COPIES, Projection
+from .projection import CORE_COPIES, Projection, forward_of
 
 # Cells for each point, up to which the points' own lattice is cheaper than their rows of U.
 _MAX_LATTICE = 16
+# Nodes for each field of a prior but the main one, and the most for independent unknowns.
+_OTHER_NODES, _MAX_WHITE_NODES = 400, 1500
 
 # The nodes (p,) of one axis; for each of n positions, the nodes (n, w) it uses and their weights.
 Stencil = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -101,8 +104,26 @@ def _project(basis: Basis, system: System) -> Projection:
         raise ValueError(f"{basis} needs a prior with a domain. Use preconditioner=None.")
     limit = system.workspace.memory_limit
     require_memory(projection_bytes(basis, system), f"{basis}", "Use fewer nodes", limit)
-    matrix, nodes = basis.matrix(system)
-    return Projection.through(system, matrix, torch.from_numpy(nodes))
+    bases = [basis.matrix(system)]
+    for field in system.prior.fields()[1:]:
+        # Independent values cannot be interpolated, so each is a node; if they are many, one is.
+        nodes = (
+            (field.size if field.size <= _MAX_WHITE_NODES else 1)
+            if field.is_white
+            else _OTHER_NODES
+        )
+        bases.append(interpolation(even_basis(field, nodes), field.domains))
+    return Projection.through(system, bases)
+
+
+def even_basis(field: Field, budget: float) -> Basis:
+    """Hat functions, with about so many nodes spread evenly over the axes."""
+    levels = [len(np.unique(x)) for domain in field.domains for x in domain.points.numpy().T]
+    counts = [1] * len(levels)
+    for done, axis in enumerate(np.argsort(levels, kind="stable")):
+        counts[axis] = max(1, min(levels[axis], round(budget ** (1 / (len(levels) - done)))))
+        budget /= counts[axis]
+    return SplineBasis(tuple(counts))
 
 
 def stencil_along(basis: Basis, positions: np.ndarray, count: int) -> Stencil:
@@ -129,7 +150,7 @@ def projection_bytes(basis: Basis, system: System) -> float:
     """The memory that a basis needs, if none of its nodes is dropped."""
     rank = math.prod(node_counts(basis, len(system.workspace.basis_choice) - 1))
     rank += getattr(basis, "cells", 0)
-    stays_sparse = isinstance(basis, SplineBasis) and isinstance(system.forward, Sparse)
+    stays_sparse = isinstance(basis, SplineBasis) and isinstance(forward_of(system), Sparse)
     return 8.0 * rank * (CORE_COPIES * rank + (0 if stays_sparse else len(system.data)))
 
 

@@ -4,17 +4,16 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._operators.matrices import Sparse
 from .._solvers.system import System
 from .base import Factor, Preconditioner
-from .bases import Basis, ChebyshevBasis, SplineBasis, node_counts, projection_bytes
+from .bases import Basis, ChebyshevBasis, SplineBasis, even_basis, node_counts, projection_bytes
 from .cost_model import CostModel, Prediction
 from .low_rank import LowRankFactor
-from .projection import Projection
+from .projection import Projection, forward_of
 from .refined import RefinedBasis
 from .sparse import SparseWhitener
 from .trial import whitener_time
@@ -130,14 +129,9 @@ def _best_basis(system: System, model: CostModel) -> tuple[Basis | None, float]:
 
 def starter_basis(system: System) -> Basis:
     """Hat functions of modest rank, for a first look when θ may be far from right."""
-    points, rows = [x.points.numpy() for x in system.prior.fields()[0].domains], len(system.data)
-    levels = [len(np.unique(x)) for each in points for x in each.T]
-    most = _STARTER_NODES if isinstance(system.forward, Sparse) else _STARTER_ENTRIES // rows + 1
-    budget, counts = float(min(_STARTER_NODES, most, 4 * rows)), [1] * len(levels)
-    for done, axis in enumerate(np.argsort(levels, kind="stable")):
-        counts[axis] = max(1, min(levels[axis], round(budget ** (1 / (len(levels) - done)))))
-        budget /= counts[axis]
-    return SplineBasis(tuple(counts))
+    rows, is_sparse = len(system.data), isinstance(forward_of(system), Sparse)
+    most = _STARTER_NODES if is_sparse else _STARTER_ENTRIES // rows + 1
+    return even_basis(system.prior.fields()[0], min(_STARTER_NODES, most, 4 * rows))
 
 
 def _encode(basis: Basis | SparseWhitener | None, axes: int) -> list[int]:

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._operators.matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Sparse
+from .._operators.matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Diagonal, Sparse
 from .._solvers.system import System
 from .._support.random import generator, rademacher
 from .bases import Basis, SplineBasis, stencil_along
 from .low_rank import factor_cost
+from .projection import forward_of
 from .refined import strongest_cells
 
 # Adjoint products behind the gains, and places where the interpolation error is measured. The
@@ -77,7 +78,7 @@ class CostModel:
     """For one problem at one θ, where an evaluation runs Lanczos on so many `columns`."""
 
     def __init__(self, system: System, columns: int) -> None:
-        forward, psi, field = system.forward, system.psi, system.prior.fields()[0]
+        forward, psi, field = forward_of(system), system.psi, system.prior.fields()[0]
         self._forward, self._psi, self._columns = forward, psi, columns
         self._system = system
         points = [domain.points.numpy() for domain in field.domains]
@@ -142,7 +143,7 @@ class CostModel:
                 per_row = crossed / self._some_rows.shape[0] * stencil / (basis.degree + 1)
                 apply = min(apply, SPARSE_ENTRY_COST * rows * per_row)
                 forming = _SPARSE_PRODUCT_COST * stencil * self._forward.cost
-        setup = factor_cost(rank)
+        setup = factor_cost(rank, 0 if isinstance(self._psi.noise, Diagonal) else rows)
         setup += rank * apply / 2 + forming / _EVALUATIONS
         step = 4 * apply + 2 * DENSE_ENTRY_COST * rank**2
         return self._predict(_COHERENCE * missed_variance * gains, setup, step)

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from .._operators.structure import picked_columns
 from .._solvers.system import System
 from .._support.random import generator, rademacher
+from .projection import forward_of
 
 # Random sign vectors through A. A centre is then off by a quarter of its spread.
 _PROBES = 16
@@ -36,7 +37,7 @@ def footprints(system: System) -> Footprints:
 
 
 def _measure(system: System) -> Footprints:
-    forward, field = system.forward, system.prior.fields()[0]
+    forward, field = forward_of(system), system.prior.fields()[0]
     positions = field.positions_in_cells().to(forward.device)
     if picks := picked_columns(forward):
         return Footprints(positions[picks[0]].cpu().numpy(), np.zeros(forward.shape[0]))

@@ -24,13 +24,19 @@ from .projection import Projection
 
 # Multiples of r³ in a factor, and evaluations of the r × r kernel.
 _CUBES, _KERNEL_PASSES = 8, 2
+# Of whitening one entry of B, and storing it.
+_WHITENING_COST = 400
 # The signal-to-noise ratio up to which one fused matrix keeps G right to about 1e-7.
 _MAX_FUSED_SIGNAL = 1e9
 
 
-def factor_cost(rank: int) -> float:
-    """Of a `LowRankFactor` with its control variate, as `Operator.cost`."""
-    return _CUBES * rank**3 + _KERNEL_PASSES * KERNEL_ENTRY_COST * rank**2
+def factor_cost(rank: int, rows: int = 0) -> float:
+    """Of a `LowRankFactor`, as `Operator.cost`, whose Gram matrix sums anew over `rows`."""
+    return (
+        rows * rank * (2 * rank + _WHITENING_COST)
+        + _CUBES * rank**3
+        + _KERNEL_PASSES * KERNEL_ENTRY_COST * rank**2
+    )
 
 
 class LowRankFactor(Factor):
@@ -56,7 +62,7 @@ class LowRankFactor(Factor):
         self._strength = capacitance.diagonal().sum().item()
         self.signal_to_noise = None if base else self._strength
         capacitance.diagonal().add_(1)
-        self.cost = factor_cost(projection.rank)
+        self.cost = factor_cost(projection.rank, 0 if self._noise is not None else len(system.data))
         self._root, self._triangle = root, cholesky(capacitance)
         self._left = self._divide_root(self._triangle)
         self.logdet = logdet + 2 * self._triangle.diagonal().log().sum()

@@ -1,24 +1,42 @@
 """The part of a low-rank preconditioner that θ does not change: AU, and where its nodes are."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._operators.base import Operator
 from .._operators.matrices import Dense, Diagonal
-from .._operators.structure import compose, weighted_gram, without_empty_columns
+from .._operators.structure import (
+    chain,
+    compose,
+    side_by_side,
+    weighted_gram,
+    whitened_gram,
+    without_empty_columns,
+)
 from .._solvers.system import System
 
 # Dense r × r matrices that are alive at once in an evaluation with its gradient.
 CORE_COPIES = 16
 
 
+def forward_of(system: System, index: int = 0) -> Operator:
+    """A on the values of one of the prior's fields, by default the main one."""
+    placement, forward = system.prior.fields()[index].placement, system.forward
+    if placement is None:
+        return forward
+    return system.workspace.remember(
+        ("field", index), lambda: chain(system.workspace.operator, placement.to(forward.zeros(0)))
+    )
+
+
 class Projection:
-    """B = AU (m, r) without the columns that no datum sees, and its `nodes` (r, axes).
+    """B = AU (m, r) without the columns that no datum sees, and the `nodes` of each field in it.
 
     Always float64: the Gram matrix squares the condition number.
     """
 
-    def __init__(self, operator: Operator, nodes: Tensor) -> None:
+    def __init__(self, operator: Operator, nodes: list[Tensor]) -> None:
         self.operator, self.nodes = operator, nodes
         self._weights: Tensor | None = None
         self._gram = operator.zeros(0, 0)
@@ -27,17 +45,21 @@ class Projection:
     def empty(cls, system: System) -> "Projection":
         """Of rank zero, so that G only whitens the noise."""
         nothing = system.data.new_zeros(len(system.data), 0).double()
-        return cls(Dense(nothing), nothing[:0])
+        return cls(Dense(nothing), [])
 
     @classmethod
     @torch.no_grad()
-    def through(cls, system: System, matrix: Operator, nodes: Tensor) -> "Projection":
-        """Push U = `matrix` (n, r) through A."""
-        forward = system.forward.detach().to(torch.float64)
-        # Dropping masked nodes first spares a matrix-free A their forward solves.
-        matrix, on_domain = without_empty_columns(matrix.to(forward.device))
-        operator, seen = without_empty_columns(compose(forward, matrix, system.workspace.team))
-        return cls(operator, nodes.to(forward.device)[on_domain][seen])
+    def through(cls, system: System, bases: list[tuple[Operator, np.ndarray]]) -> "Projection":
+        """Push each field's U, which comes with its nodes (r, axes), through A."""
+        parts, kept = [], []
+        for index, (matrix, nodes) in enumerate(bases):
+            forward = forward_of(system, index).detach().to(torch.float64)
+            # Dropping masked nodes first spares a matrix-free A their forward solves.
+            matrix, on_domain = without_empty_columns(matrix.to(forward.device))
+            operator, seen = without_empty_columns(compose(forward, matrix, system.workspace.team))
+            parts.append(operator)
+            kept.append(torch.from_numpy(nodes).to(forward.device)[on_domain][seen])
+        return cls(side_by_side([x for x in parts if x.shape[1]] or parts[:1]), kept)
 
     @property
     def rank(self) -> int:
@@ -47,15 +69,14 @@ class Projection:
         """M (r, r): the prior's kernel at the nodes."""
         if self.rank == 0:
             return system.data.new_zeros(0, 0)
-        return system.prior.fields()[0].kernel(self.nodes, self.nodes)
+        pairs = zip(system.prior.fields(), self.nodes, strict=False)
+        cores = [field.kernel(nodes, nodes) for field, nodes in pairs if len(nodes)]
+        return cores[0] if len(cores) == 1 else torch.block_diag(*cores)
 
     def gram(self, whitener: Operator) -> Tensor:
         """(W B)ᵀ W B. For a diagonal W it is recomputed only if W changes by more than a factor."""
         if not isinstance(whitener, Diagonal):
-            ones = self.operator.zeros(self.operator.shape[0]) + 1
-            return (
-                weighted_gram(compose(whitener, self.operator), ones) if self.rank else self._gram
-            )
+            return whitened_gram(whitener, self.operator) if self.rank else self._gram
         level = whitener.scale[0]
         relative = Diagonal(whitener.scale / level, *whitener.weights, order=whitener.shape[0])
         weights = relative.diagonal().square()

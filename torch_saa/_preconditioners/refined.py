@@ -15,6 +15,7 @@ from .._operators.base import Operator
 from .._operators.matrices import Sparse
 from .._solvers.system import System
 from .bases import SplineBasis, interpolation
+from .projection import forward_of
 
 
 @dataclass(frozen=True, init=False)
@@ -30,7 +31,7 @@ class RefinedBasis(SplineBasis):
     @staticmethod
     def suits(system: System) -> bool:
         fields = system.prior.fields()
-        return isinstance(system.forward, Sparse) and len(fields[0].domains) == 1
+        return isinstance(forward_of(system), Sparse) and len(fields[0].domains) == 1
 
     def matrix(self, system: System) -> tuple[Operator, np.ndarray]:
         domains = system.prior.fields()[0].domains
@@ -48,7 +49,7 @@ def strongest_cells(system: System) -> np.ndarray:
     """(n,) the unknowns, by falling squared norm of their column of A. No θ enters."""
 
     def compute() -> np.ndarray:
-        matrix = system.forward.to(torch.float64).to_scipy()
+        matrix = forward_of(system).to(torch.float64).to_scipy()
         norms = np.bincount(matrix.indices, matrix.data**2, minlength=matrix.shape[1])
         # Rounded, so that a change of units breaks no tie.
         return np.argsort(-(norms / norms.max()).astype(np.float32), kind="stable")

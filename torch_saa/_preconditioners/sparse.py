@@ -19,6 +19,7 @@ from .base import Factor, Preconditioner
 from .bases import Basis, projection_of
 from .locality import footprints
 from .low_rank import LowRankFactor
+from .projection import forward_of
 
 # Neighbours where the kernel gives the covariances, and where draws do, which see a wider area.
 _FOR_POINTS, _FOR_DRAWS = 15, 24
@@ -81,8 +82,12 @@ class Plan:
     """What `whitener` needs for `system`. Costs are as `Operator.cost`, and memory in bytes."""
 
     def __init__(self, whitener: SparseWhitener, system: System) -> None:
-        picks = picked_columns(system.forward) is not None
-        by_kernel = picks and whitener.basis is None and system.prior.fields()[0].batched
+        picks = picked_columns(forward_of(system)) is not None
+        by_kernel = (
+            picks
+            and whitener.basis is None
+            and [x.batched for x in system.prior.fields()] == [True]
+        )
         self.count = whitener.neighbors or (_FOR_POINTS if by_kernel else _FOR_DRAWS)
         self.draws = 0 if by_kernel else _DRAWS_EACH * self.count
         rows, width = len(system.data), self.count + 1
@@ -95,11 +100,11 @@ class Plan:
 
 def _pattern(system: System, count: int) -> Neighbors:
     centres = footprints(system).centres
-    return Neighbors(centres, generator(0).permutation(len(centres)), count)
+    return Neighbors.nearest(centres, generator(0).permutation(len(centres)), count)
 
 
 def _from_kernel(system: System) -> Callable[[Tensor], Tensor]:
-    field, picks = system.prior.fields()[0], picked_columns(system.forward)
+    field, picks = system.prior.fields()[0], picked_columns(forward_of(system))
     assert picks is not None
     places, weights = field.locations().to(system.data.device)[picks[0]], picks[1]
 

@@ -2,57 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch import Module
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._domains.base import Domain
-from .._domains.points import Points
+from .._domains.extension import Extension
 from .._operators.foreign import adopt
 from .._operators.sampling import Sampler, sampler
-from .._operators.scattered import Kernel
 from .._support.modes import plain_modes
 from .._support.random import draw_count, generator
+from .field import Field
 from .means import Trend
 
 # A covariance (n, n) ↦ the factor by which it must grow to explain the data's scatter.
 Gain = Callable[[LinearOperator], float]
-
-
-@dataclass(frozen=True)
-class Field:
-    """Unknowns with a geometry, which a basis can interpolate.
-
-    Attributes:
-        domains: The Kronecker factors, slowest first.
-        kernel: Covariances between float64 locations (a, axes) and (b, axes) of all of them.
-        batched: Whether `kernel` is known to take leading batch dimensions.
-    """
-
-    domains: tuple[Domain, ...]
-    kernel: Kernel
-    batched: bool = False
-
-    def locations(self) -> Tensor:
-        """(n, axes) of every unknown, in float64 on the CPU."""
-        result = self.domains[0].points
-        for points in (domain.points for domain in self.domains[1:]):
-            slow = result.repeat_interleave(len(points), dim=0)
-            result = torch.cat([slow, points.repeat(len(result), 1)], dim=1)
-        return result
-
-    def positions_in_cells(self) -> Tensor:
-        """(n, any) positions whose distances are in units of the usual spacing."""
-        return Field(tuple(Points(_in_cells(x)) for x in self.domains), self.kernel).locations()
-
-
-def _in_cells(domain: Domain) -> Tensor:
-    positions = domain.embed(domain.points)
-    return (positions - positions.mean(dim=0)) / torch.from_numpy(domain.resolution)
 
 
 class Prior(Module, ABC):
@@ -84,8 +51,17 @@ class Prior(Module, ABC):
         return []
 
     def fields(self) -> list[Field]:
-        """The geometry behind Q. Without any, there is no low-rank preconditioner."""
+        """The geometry behind Q, the main field first. Without any, G has no low rank."""
         return []
+
+    def blocks(self) -> dict[str, tuple[np.ndarray, "Prior | None"]]:
+        """For `Posterior.block`: by name, the indices of a part, and any prior of its own."""
+        return {}
+
+    def extension(self, locations: Any) -> Extension:
+        """For `Posterior.at`: the field at new places, in terms of the unknowns."""
+        cure = "Use posterior.block(name).at(locations)" if self.blocks() else "Use predict(L)"
+        raise ValueError(f"{type(self).__name__} has no single domain to find places in. {cure}.")
 
     def start(self, gain: Gain, *, everything: bool = False) -> None:
         """Set the parameters that have no value yet, or with `everything` all that are free."""

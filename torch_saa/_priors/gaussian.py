@@ -5,23 +5,29 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from torch import Tensor
 
 from .._domains.base import Domain
+from .._domains.extension import Extension
 from .._domains.kernel import BoundKernel
 from .._domains.points import as_domain
 from .._operators.base import Operator
 from .._operators.foreign import adopt
+from .._operators.matrices import Diagonal, Sparse
+from .._operators.psi import Congruence
 from .._operators.sampling import Sampler
-from .._support.constraints import needs_start, parameters_of, start_positive, value_of
-from .._support.inputs import instance
+from .._support.constraints import needs_start, start_positive, value_of
+from .._support.inputs import as_locations, instance
 from .._support.modes import plain_modes
 from .._support.random import generator
-from .base import Field, Gain, Prior
-from .means import Trend, as_mean, trend_of
-from .stationarity import is_known_stationary, proves_stationary
+from .base import Gain, Prior
+from .field import Field
+from .means import TABULATED, Trend, as_mean, trend_of
+from .reporting import other_kernel_values, other_mean_values
+from .stationarity import is_known_isotropic, is_known_stationary, proves_stationary
 
 # Points at which a kernel's variance is averaged, and its claim to be stationary checked.
 _SAMPLE = 12
@@ -41,6 +47,7 @@ class GaussianPrior(Prior):
     """
 
     _points: Tensor
+    _scale: Tensor | None
 
     @plain_modes
     def __init__(self, domain: Any, covar_module: Kernel, mean_module: Any = None) -> None:
@@ -52,6 +59,14 @@ class GaussianPrior(Prior):
             raise ValueError("covar_module must have no batch shape. Build one model for each.")
         self.mean_module = as_mean("zero" if mean_module is None else mean_module)
         self.register_buffer("_points", self._domain.points, persistent=False)
+        self.register_buffer("_scale", None, persistent=False)
+        if not self._domain.has_axes and any(
+            x.has_lengthscale and x.lengthscale.numel() > 1 for x in self._kernels()
+        ):
+            raise ValueError(
+                f"A {type(self._domain).__name__} has no axes to give each a length scale of its "
+                "own. Leave out ard=True, or ard_num_dims."
+            )
         positions, count = self._domain.embed(self._points), len(self._points)
         self._centre = positions.mean(dim=0)
         self._sample = positions[generator(0).choice(count, min(count, _SAMPLE), replace=False)]
@@ -67,13 +82,31 @@ class GaussianPrior(Prior):
     @property
     def variance(self) -> Tensor:
         """The kernel's variance, in squared units of the unknowns; on average, if it varies."""
-        return self.covar_module(self._kernel().place(self._sample), diag=True).mean()
+        return self._kernel().variances(self._sample).mean()
 
     def covariance(self) -> Operator:
-        return adopt(self._domain.covariance(self._kernel()), self.size)
+        plain = adopt(self._domain.covariance(self._kernel()), self.size)
+        return (
+            plain
+            if self._scale is None
+            else Congruence(Diagonal(self._scale, order=self.size), plain)
+        )
 
     def sampler(self, *, rough: bool = False) -> Sampler:
-        return self._domain.sampler(self._kernel(), rough=rough)
+        draw, scale = self._domain.sampler(self._kernel(), rough=rough), self._scale
+        return draw if scale is None else lambda rng, count: scale[:, None] * draw(rng, count)
+
+    def extension(self, locations: Any) -> Extension:
+        places = as_locations(locations, self._points.shape[1])
+        found = self._domain.extension(places, self._kernel())
+        if found.of_mean is None:
+            return found
+        if not isinstance(self.mean_module, TABULATED):
+            here = self.mean_module(places.to(self._points)).flatten()
+            found = replace(
+                found, offset=here - found.of_mean.times(self._mean_values()[:, None])[:, 0]
+            )
+        return found if self._scale is None else found.scaled(self._scale)
 
     def fixed_mean(self) -> Tensor:
         return self._points.new_zeros(self.size) if self.trends() else self._mean_values()
@@ -84,11 +117,15 @@ class GaussianPrior(Prior):
 
     def fields(self) -> list[Field]:
         kernel, embed = self._kernel(), self._domain.embed
+        scale = self._scale
+        placement = (
+            None
+            if scale is None
+            else Sparse.from_scipy(scipy.sparse.diags_array(scale.cpu().numpy()))
+        )
         return [
             Field(
-                (self._domain,),
-                lambda left, right: kernel(embed(left), embed(right)),
-                is_known_stationary(kernel.module),
+                (self._domain,), lambda a, b: kernel(embed(a), embed(b)), kernel.batched, placement
             )
         ]
 
@@ -97,8 +134,18 @@ class GaussianPrior(Prior):
         if level is None:
             values = self._mean_values()
             level = values[0] + (values - values[0]).mean()
-        own = {"variance": self.variance, **self._lengthscales(), **self._other_kernel_values()}
-        return own | {"mean": level} | self._other_mean_values()
+        own = {
+            "variance": self.variance,
+            **self._lengthscales(),
+            **other_kernel_values(self.covar_module),
+        }
+        trends = self.trends()
+        others = (
+            {x.key: x.coefficients for x in trends}
+            if trends
+            else other_mean_values(self.mean_module)
+        )
+        return own | others | {"mean": level}
 
     def start(self, gain: Gain, *, everything: bool = False) -> None:
         lengths = [x for x in self._kernels() if x.has_lengthscale]
@@ -115,6 +162,7 @@ class GaussianPrior(Prior):
             start_positive(owner, name, factor * value_of(owner, name))
 
     def notes(self, prefix: str = "") -> Iterator[str]:
+        yield from self._domain.notes(self._kernel())
         for scales in self._lengthscales().values():
             values = np.ravel(scales.tolist())
             cells, extents = self._domain.resolution, self._domain.extents
@@ -143,29 +191,6 @@ class GaussianPrior(Prior):
     def _kernels(self) -> list[Kernel]:
         return [x for x in self.covar_module.modules() if isinstance(x, Kernel)]
 
-    def _other_kernel_values(self) -> dict[str, Tensor]:
-        """By GPyTorch's names, such as "period_length". Those of one name form a vector."""
-        found: dict[str, list[Tensor]] = {}
-        for path, owner, name in parameters_of(self.covar_module):
-            if name != "raw_lengthscale" and path != "raw_outputscale":
-                key = name.removeprefix("raw_")
-                key = (
-                    f"kernel_{key}"
-                    if key.endswith(("noise", "variance", "mean", "lengthscale"))
-                    else key
-                )
-                found.setdefault(key, []).append(value_of(owner, name).flatten())
-        return {key: torch.cat(values).squeeze(0) for key, values in found.items()}
-
-    def _other_mean_values(self) -> dict[str, Tensor]:
-        if trends := self.trends():
-            return {x.key: x.coefficients for x in trends if x.key != "mean"}
-        named = (x for x in parameters_of(self.mean_module) if x[0] != "raw_constant")
-        return {
-            f"mean_{path}": value_of(owner, name).flatten().squeeze(0)
-            for path, owner, name in named
-        }
-
     def _lengthscales(self) -> dict[str, Tensor]:
         scales = [x.lengthscale.flatten() for x in self._kernels() if x.has_lengthscale]
         return {"lengthscale": torch.cat(scales).squeeze(0)} if scales else {}
@@ -181,7 +206,8 @@ class GaussianPrior(Prior):
 
     def _kernel(self) -> BoundKernel:
         if is_known_stationary(self.covar_module):
-            return BoundKernel(self.covar_module, True, self._centre, self._points)
+            isotropic = is_known_isotropic(self.covar_module)
+            return BoundKernel(self.covar_module, True, self._centre, self._points, True, isotropic)
         unchecked = BoundKernel(self.covar_module, False, 0 * self._centre, self._points)
         if not self.covar_module.is_stationary:
             return unchecked

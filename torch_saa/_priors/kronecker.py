@@ -2,20 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from gpytorch.kernels import ScaleKernel
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .._domains.extension import Extension, Remainder
 from .._operators.base import Operator
 from .._operators.composite import Kronecker
-from .._operators.matrices import DENSE_ENTRY_COST, Dense
+from .._operators.foreign import adopt
+from .._operators.matrices import DENSE_ENTRY_COST, Dense, Identity
 from .._operators.sampling import Sampler, dense_root
 from .._support.constraints import set_positive
 from .._support.inputs import instance
 from .._support.modes import plain_modes
-from .base import Field, Gain, Prior
+from .base import Gain, Prior
+from .field import Field
 from .gaussian import GaussianPrior
 from .means import Trend
 
@@ -29,10 +35,10 @@ class KroneckerPrior(Prior):
     """
 
     @plain_modes
-    def __init__(self, time: GaussianPrior, space: GaussianPrior) -> None:
+    def __init__(self, time: GaussianPrior, space: Prior) -> None:
         super().__init__()
         self.time = instance(time, "time", GaussianPrior, "a MaternPrior or a GaussianPrior")
-        self.space = instance(space, "space", GaussianPrior, "a MaternPrior or a GaussianPrior")
+        self.space = instance(space, "space", Prior, "a Prior, such as a MaternPrior")
         if time is space:
             raise ValueError("time and space must be two priors, since they share no parameter.")
         if isinstance(time.covar_module, ScaleKernel):
@@ -58,13 +64,7 @@ class KroneckerPrior(Prior):
         return self._over_time(self.space.covariance())
 
     def sampler(self, *, rough: bool = False) -> Sampler:
-        time_root, draw_frames = dense_root(self.time.covariance()), self.space.sampler(rough=rough)
-
-        def draw(rng: np.random.Generator, count: int) -> Tensor:
-            frames = draw_frames(rng, count * len(time_root)).T.unflatten(0, (count, -1))
-            return (time_root @ frames).flatten(1).T
-
-        return draw
+        return self._sampler_over_time(self.space.sampler(rough=rough))
 
     def fixed_mean(self) -> Tensor:
         return (self.time.fixed_mean()[:, None] + self.space.fixed_mean()).flatten()
@@ -77,27 +77,49 @@ class KroneckerPrior(Prior):
         ]
 
     def fields(self) -> list[Field]:
-        (time,), (space,) = self.time.fields(), self.space.fields()
-        split = time.domains[0].points.shape[1]
-
-        def kernel(left: Tensor, right: Tensor) -> Tensor:
-            in_time = time.kernel(left[..., :split], right[..., :split])
-            return in_time * space.kernel(left[..., split:], right[..., split:])
-
-        return [Field(time.domains + space.domains, kernel, time.batched and space.batched)]
+        return [
+            _product(time, space) for time in self.time.fields() for space in self.space.fields()
+        ]
 
     def hyperparameters(self) -> dict[str, Tensor]:
         time, space = self.time.hyperparameters(), self.space.hyperparameters()
-        own = {
-            f"{label}_{name}": value
-            for label, values in (("time", time), ("space", space))
-            for name, value in values.items()
-            if name != "variance" and not name.startswith("mean")
+        has_mean = self.time.trends() or any(
+            x.requires_grad for x in self.time.mean_module.parameters()
+        )
+        return (
+            {name: x for name, x in space.items() if name.endswith("variance")}
+            | {
+                f"time_{name}": x
+                for name, x in time.items()
+                if name != "variance" and (has_mean or "mean" not in name)
+            }
+            | {
+                name if "mean" in name else f"space_{name}": x
+                for name, x in space.items()
+                if not name.endswith("variance")
+            }
+        )
+
+    def blocks(self) -> dict[str, tuple[np.ndarray, Prior | None]]:
+        frames = self.space.size * np.arange(self.time.size)[:, None]
+        return {
+            name: ((frames + rows).ravel(), None) for name, (rows, _) in self.space.blocks().items()
         }
-        means = {name: value for name, value in space.items() if name.startswith("mean")}
-        if any(x.requires_grad for x in self.time.mean_module.parameters()) or self.time.trends():
-            means |= {f"time_{name}": x for name, x in time.items() if name.startswith("mean")}
-        return {"variance": space["variance"], **own, **means}
+
+    def extension(self, locations: Any) -> Extension:
+        """At places in space, in every frame, with time slowest."""
+        found, frames = self.space.extension(locations), self.time.size
+        each_frame = partial(Kronecker, Identity(found.matrix.zeros(0), order=frames))
+        if found.of_mean is None or (rest := found.remainder) is None or rest.variances is None:
+            return Extension(each_frame(found.matrix))
+        remainder = Remainder(
+            each_frame(rest.matrix),
+            lambda: self._over_time(rest.covariance()),
+            lambda: self._sampler_over_time(rest.sampler()),
+            torch.outer(self.time.covariance().diagonal(), rest.variances).flatten(),
+        )
+        offset = None if found.offset is None else found.offset.repeat(frames)
+        return Extension(each_frame(found.matrix), each_frame(found.of_mean), offset, remainder)
 
     def start(self, gain: Gain, *, everything: bool = False) -> None:
         self.time.start(lambda _: 1.0, everything=everything)
@@ -110,9 +132,36 @@ class KroneckerPrior(Prior):
     def _set_mean(self, value: Any) -> None:
         self.space.mean = value
 
-    def _over_time(self, space: Operator) -> Operator:
+    def _sampler_over_time(self, draw_frames: Sampler) -> Sampler:
+        time_root = dense_root(self.time.covariance())
+
+        def draw(rng: np.random.Generator, count: int) -> Tensor:
+            frames = draw_frames(rng, count * len(time_root)).T.unflatten(0, (count, -1))
+            return (time_root @ frames).flatten(1).T
+
+        return draw
+
+    def _over_time(self, space: LinearOperator) -> Operator:
         time = self.time.covariance()
         # Short series are multiplied faster as a matrix than by FFT.
         if DENSE_ENTRY_COST * time.numel() < time.cost:
             time = Dense(time.to_dense())
-        return Kronecker(time, space)
+        return Kronecker(time, adopt(space, space.shape[0]))
+
+
+def _product(time: Field, space: Field) -> Field:
+    split = time.domains[0].points.shape[1]
+
+    def kernel(left: Tensor, right: Tensor) -> Tensor:
+        in_time = time.kernel(left[..., :split], right[..., :split])
+        return in_time * space.kernel(left[..., split:], right[..., split:])
+
+    is_whole = time.placement is None and space.placement is None
+    placement = None if is_whole else Kronecker(time.placed_or_whole(), space.placed_or_whole())
+    return Field(
+        time.domains + space.domains,
+        kernel,
+        time.batched and space.batched,
+        placement,
+        space.is_white,
+    )

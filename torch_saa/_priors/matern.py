@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._domains.points import as_domain
 from .._support.constraints import mark_unstarted, register_positive, set_positive
-from .._support.inputs import option, positive_number
+from .._support.inputs import option, positive_number, real_vector
 from .._support.modes import plain_modes
 from .gaussian import GaussianPrior
 from .matern_kernel import Matern
@@ -24,6 +24,8 @@ class MaternPrior(GaussianPrior):
         lengthscale: The start value, in the domain's units. Default: a fifth of the domain.
         ard: If true, each axis has a length scale of its own.
         mean: "zero", "constant" (learned), a number or an (n,) vector (fixed), or a GPyTorch mean.
+        scale: (n,) known factors on each unknown's standard deviation, such as depth weights.
+        learn_nu: If true, `nu` is a start value, and is learned between 0.02 and 50.
     """
 
     @plain_modes
@@ -36,14 +38,30 @@ class MaternPrior(GaussianPrior):
         lengthscale: Any = None,
         ard: bool = False,
         mean: Any = "constant",
+        scale: Any = None,
+        learn_nu: bool = False,
     ) -> None:
         axes = len(as_domain(domain).extents)
         lengthscales = axes if option(ard, "ard", (False, True)) else 1
         with torch.device("cpu"):
-            kernel = ScaleKernel(Matern(positive_number(nu, "nu"), lengthscales))
+            kernel = ScaleKernel(
+                Matern(
+                    positive_number(nu, "nu"),
+                    lengthscales,
+                    option(learn_nu, "learn_nu", (False, True)),
+                )
+            )
         register_positive(kernel, "raw_outputscale", ())
         super().__init__(domain, kernel, mean)
         self._ard = ard
+        if scale is not None:
+            self._scale = real_vector(scale, "scale")
+            if len(self._scale) != self.size or (self._scale < 0).any() or not self._scale.any():
+                raise ValueError(
+                    f"scale must hold one factor for each of the {self.size} unknowns, none below "
+                    f"zero and not all zero. It has {len(self._scale)}, "
+                    f"of which the least is {self._scale.min():g}."
+                )
         self.lengthscale = self._default_lengthscale() if lengthscale is None else lengthscale
         self.variance = 1.0 if variance is None else variance
         if variance is None:
@@ -52,7 +70,8 @@ class MaternPrior(GaussianPrior):
     @property
     def nu(self) -> float:
         """The smoothness."""
-        return self.covar_module.base_kernel.nu
+        nu = self.covar_module.base_kernel.nu
+        return nu.item() if isinstance(nu, Tensor) else nu
 
     @property
     def variance(self) -> Tensor:

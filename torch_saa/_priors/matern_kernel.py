@@ -3,14 +3,19 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
-from scipy.special import gammaln, kve
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._support.constraints import register_positive
+from .._support.constraints import register_positive, set_positive, value_of
+from .bessel import bessel_form
+
+# A learned ν stays between white noise and the squared exponential, to all intents.
+_NU_RANGE = (0.02, 50.0)
+# Relative, for a central difference that is right to about 1e-8.
+_NU_STEP = 1e-4
 
 
 class Matern(Kernel):
@@ -21,11 +26,20 @@ class Matern(Kernel):
 
     has_lengthscale = True
 
-    def __init__(self, nu: float, lengthscales: int) -> None:
+    def __init__(self, nu: float, lengthscales: int, learn_nu: bool) -> None:
         with torch.device("cpu"):
             super().__init__(ard_num_dims=lengthscales if lengthscales > 1 else None)
-        self.nu = nu
+        self._nu = nu
         register_positive(self, "raw_lengthscale", (1, lengthscales))
+        if learn_nu:
+            with torch.device("cpu"):
+                self.raw_nu = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
+                self.register_constraint("raw_nu", Interval(*_NU_RANGE).double())
+            set_positive(self, "raw_nu", nu, "nu")
+
+    @property
+    def nu(self) -> Tensor | float:
+        return value_of(self, "raw_nu") if hasattr(self, "raw_nu") else self._nu
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if not diag:
@@ -43,16 +57,24 @@ class _Correlation(torch.autograd.Function):
     """The Matérn correlation as a function of x², which unlike x is smooth in ℓ at distance 0."""
 
     @staticmethod
-    def forward(ctx: Any, squared: Tensor, nu: float) -> Tensor:
-        x = squared.sqrt()
-        value, slope = _closed_form(x, nu) if nu in (0.5, 1.5, 2.5) else _bessel_form(x, nu)
-        ctx.save_for_backward(slope)
+    def forward(ctx: Any, squared: Tensor, nu: Tensor | float) -> Tensor:
+        x, ctx.nu = squared.sqrt(), float(nu)
+        value, slope = (
+            _closed_form(x, ctx.nu) if ctx.nu in (0.5, 1.5, 2.5) else bessel_form(x, ctx.nu)
+        )
+        ctx.save_for_backward(slope, *([squared] if ctx.needs_input_grad[1] else []))
         return value
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return gradient * ctx.saved_tensors[0], None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        slope, *squared = ctx.saved_tensors
+        if not squared:
+            return gradient * slope, None
+        # K_ν has no derivative by its order in closed form.
+        x, step = squared[0].double().sqrt(), _NU_STEP * ctx.nu
+        change = bessel_form(x, ctx.nu + step)[0] - bessel_form(x, ctx.nu - step)[0]
+        return gradient * slope, ((gradient * change).sum() / (2 * step)).to(gradient.dtype)
 
 
 def _closed_form(x: Tensor, nu: float) -> tuple[Tensor, Tensor]:
@@ -67,26 +89,3 @@ def _closed_form(x: Tensor, nu: float) -> tuple[Tensor, Tensor]:
     if nu == 1.5:
         return linear, decay.mul_(-0.5)
     return torch.addcmul(linear, x.square_(), decay, value=1 / 3), linear / -6
-
-
-def _bessel_form(x: Tensor, nu: float) -> tuple[Tensor, Tensor]:
-    """As `_closed_form`. torch has no K_ν, so SciPy takes each distinct distance, on the host."""
-    distinct, position = np.unique(x.cpu().double().numpy(), return_inverse=True)
-    positive = np.clip(distinct, 1e-100, 1e8)
-    logs = (1 - nu) * math.log(2) - gammaln(nu) + nu * np.log(positive) - positive
-    value = np.exp(logs + _log_scaled_bessel(nu, positive))
-    slope = -np.exp(logs + _log_scaled_bessel(abs(nu - 1), positive)) / (2 * positive)
-    value[distinct == 0], slope[distinct == 0] = 1, 0
-    value, slope = (torch.from_numpy(y[position].reshape(x.shape)).to(x) for y in (value, slope))
-    return value, slope
-
-
-def _log_scaled_bessel(order: float, x: np.ndarray) -> np.ndarray:
-    """log(eˣ K_order(x)), by the upward recurrence on ratios, since K itself overflows."""
-    steps, base = divmod(order, 1)
-    start = kve(base, x)
-    result, ratio = np.log(start), kve(base + 1, x) / start
-    for step in range(1, int(steps) + 1):
-        result += np.log(ratio)
-        ratio = 1 / ratio + 2 * (base + step) / x
-    return result

@@ -8,11 +8,9 @@ from .._domains.kernel import BoundKernel
 from .._support.memory import blocks
 from .matern_kernel import Matern
 
+_ISOTROPIC = (Matern, kernels.MaternKernel, kernels.RBFKernel, kernels.RQKernel)
 _STATIONARY = (
-    Matern,
-    kernels.MaternKernel,
-    kernels.RBFKernel,
-    kernels.RQKernel,
+    *_ISOTROPIC,
     kernels.PeriodicKernel,
     kernels.CosineKernel,
     kernels.PiecewisePolynomialKernel,
@@ -28,6 +26,12 @@ def is_known_stationary(kernel: kernels.Kernel) -> bool:
     """By exact type, since a subclass may do anything."""
     parts = (x for x in kernel.modules() if isinstance(x, kernels.Kernel))
     return all(type(x) in _STATIONARY + _COMPOSITE for x in parts)
+
+
+def is_known_isotropic(kernel: kernels.Kernel) -> bool:
+    """Whether it depends on the distance alone, if it has one length scale."""
+    parts = (x for x in kernel.modules() if isinstance(x, kernels.Kernel))
+    return all(type(x) in _ISOTROPIC + _COMPOSITE and x.active_dims is None for x in parts)
 
 
 @torch.no_grad()

@@ -18,18 +18,18 @@ _ONCE = 0.1
 
 
 class _SeenColumns(Projection):
-    """B is A without its empty columns, and `nodes` (r,) are the indices of the others."""
+    """B is A without its empty columns, and `nodes[0]` (r,) are the indices of the others."""
 
     @classmethod
     def of(cls, system: System) -> Projection:
         def compute() -> Projection:
             operator, seen = without_empty_columns(system.forward.detach().to(torch.float64))
-            return cls(operator, seen.nonzero()[:, 0])
+            return cls(operator, [seen.nonzero()[:, 0]])
 
         return system.workspace.remember("seen columns", compute)
 
     def core(self, system: System) -> Tensor:
-        return system.covariance.entries(self.nodes[:, None], self.nodes)
+        return system.covariance.entries(self.nodes[0][:, None], self.nodes[0])
 
 
 class ModelSpaceSolver(SurrogateSolver, DirectSolver):
@@ -70,6 +70,6 @@ class ModelSpaceSolver(SurrogateSolver, DirectSolver):
         for sign, root in zip((1, -1), self._factor.explained_roots(), strict=True):
             for block in covariance.column_blocks(len(root)):
                 columns = covariance.zeros(len(total), block.stop - block.start)
-                columns[self._seen.nodes] = root[:, block].to(columns)
+                columns[self._seen.nodes[0]] = root[:, block].to(columns)
                 total += sign * covariance.times(columns).square().sum(dim=1)
         return total

@@ -1,5 +1,6 @@
 """All that solvers, preconditioners and posteriors receive."""
 
+import copy
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,14 +15,14 @@ from .._operators.checks import rounding_inside
 from .._operators.foreign import adopt
 from .._operators.matrices import Sparse
 from .._operators.psi import Psi
-from .._operators.structure import project, scaled, select_rows, stored
+from .._operators.structure import project, select_rows, stored
 from .._priors.base import Prior
 from .._support.errors import OPTIMISER_CURE
 from .._support.precision import Precision
 from .._support.team import Team
 
 # Results such as AU that are kept at once: a fit moves between a few preconditioners.
-_KEPT = 6
+_KEPT = 10
 
 T = TypeVar("T")
 
@@ -56,6 +57,12 @@ class Workspace(torch.nn.Module):
             self.team.check_agreement(
                 torch.stack([known.norm(), self._source.t_times(known).norm()])
             )
+
+    def blank(self) -> "Workspace":
+        """With the same resources, and nothing chosen or computed yet."""
+        new = copy.copy(self)
+        vars(new).update(_kept={}, _buffers={"basis_choice": torch.zeros_like(self.basis_choice)})
+        return new
 
     def keep_rows(self, observed: Tensor) -> None:
         """Make `operator` the rows of the user's A that the mask `observed` marks."""
@@ -104,7 +111,7 @@ class System:
         observed: True for those rows of the user's A that have a datum.
         penalty: Gives −log π(θ), less any added loss terms.
         given_signal: An A Q Aᵀ to use in place of the prior's.
-        noise_factor: A scalar to multiply R by.
+        change_noise: Gives the R to use, from the noise model's.
     """
 
     forward: Operator
@@ -115,7 +122,7 @@ class System:
     workspace: Workspace
     penalty: Callable[[], Tensor | float]
     given_signal: Operator | None = None
-    noise_factor: Tensor | None = None
+    change_noise: Callable[[Operator], Operator] | None = None
 
     @cached_property
     def covariance(self) -> Operator:
@@ -128,7 +135,7 @@ class System:
         noise = adopt(self.noise_model.covariance(self.observed), len(self.data))
         if not (((variances := noise.diagonal()) > 0) & variances.isfinite()).all():
             raise ValueError(f"The noise variance must be positive and finite. {OPTIMISER_CURE}")
-        return noise if self.noise_factor is None else scaled(noise, self.noise_factor)
+        return noise if self.change_noise is None else self.change_noise(noise)
 
     @cached_property
     def signal(self) -> Operator:
@@ -152,10 +159,34 @@ class System:
         vars(new).update({k: x for k, x in vars(self).items() if k in ("covariance", "signal")})
         return new
 
+    def on_rows(self, kept: Tensor) -> "System":
+        """The problem with the data that the mask `kept` (m,) marks. It shares no cache."""
+        selection, workspace = (
+            Sparse.selection(kept.cpu().numpy(), len(kept)),
+            self.workspace.blank(),
+        )
+        workspace.operator = select_rows(selection, self.forward.to(torch.float64)).to(self.data)
+        positions = self.observed.nonzero()[:, 0]
+        observed = self.observed.index_fill(0, positions[~kept], False)
+        new = replace(
+            self,
+            forward=workspace.operator,
+            data=self.data[kept],
+            observed=observed,
+            workspace=workspace,
+        )
+        vars(new)["covariance"] = self.covariance
+        return new
+
     def push(self, columns: Tensor) -> Tensor:
         """A Q Aᵀ · columns (m, k), with none of the set-up that `signal` spends for many."""
         self.workspace.products += columns.shape[1]
         return self.forward.times(self.covariance.times(self.forward.t_times(columns)))
+
+    def noise_penalty(self) -> Tensor | float:
+        """What a noise that is not Gaussian adds to F."""
+        mixture = self.noise_model.mixture()
+        return 0.0 if mixture is None else mixture.penalty(self.observed)
 
     def residual(self, mean: Tensor) -> Tensor:
         """data − A `mean` (m,), with no product for a mean that is zero and stays so."""

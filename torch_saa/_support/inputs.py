@@ -64,17 +64,29 @@ def real_vector(value: Any, name: str, *, allow_nan: bool = False) -> Tensor:
     return torch.from_numpy(array.reshape(-1))
 
 
-def real_matrix(value: Any, name: str) -> Tensor:
+def real_matrix(value: Any, name: str, *, allow_nan: bool = False) -> Tensor:
     """An (n, k) float64 tensor. A vector counts as one column."""
-    array = real_array(value, name)
+    array = real_array(value, name, allow_nan=allow_nan)
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(f"{name} must have shape (n, k) or (n,), but has shape {array.shape}.")
     return torch.from_numpy(array.reshape(len(array), -1))
 
 
-def coordinates(value: Any, name: str) -> Tensor:
+def coordinates(value: Any, name: str, *, allow_nan: bool = False) -> Tensor:
     """As `real_matrix`. Dates and times become days since 1970, and durations days."""
-    return real_matrix(in_days(value), name)
+    return real_matrix(in_days(value), name, allow_nan=allow_nan)
+
+
+def as_locations(value: Any, axes: int) -> Tensor:
+    """(k, axes) `coordinates`, from a matrix, or from one place as a vector."""
+    places = coordinates(value, "locations")
+    places = places.T if axes > 1 and places.shape == (axes, 1) else places
+    if places.shape[1] != axes:
+        raise ValueError(
+            f"locations must have shape (k, {axes}), one row a place in the domain's coordinates, "
+            f"but have shape {tuple(places.shape)}."
+        )
+    return places
 
 
 def in_days(value: Any) -> Any:

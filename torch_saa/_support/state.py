@@ -21,4 +21,19 @@ def restored(module: torch.nn.Module, *, on_success: bool = True) -> Iterator[No
         restore = on_success
     finally:
         if restore:
-            torch.nn.Module.load_state_dict(module, before)
+            now = module.state_dict()
+            kept = {name: x for name, x in before.items() if x.shape == now[name].shape}
+            torch.nn.Module.load_state_dict(module, kept, strict=False)
+
+
+@contextmanager
+def frozen(parameters: list[torch.Tensor]) -> Iterator[None]:
+    """Keep `parameters` from training for a while."""
+    before = [x.requires_grad for x in parameters]
+    try:
+        for x in parameters:
+            x.requires_grad_(False)
+        yield
+    finally:
+        for x, was_free in zip(parameters, before, strict=True):
+            x.requires_grad_(was_free)

@@ -1,0 +1,134 @@
+"""A latitude–longitude grid, on which an isotropic covariance costs an FFT in longitude."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from .._operators.circulant import embedding_shape
+from .._operators.sampling import Sampler
+from .._operators.zonal import ZonalCovariance
+from .._support.inputs import coordinates, positive_number
+from .._support.memory import require_memory
+from .base import Domain, Layout
+from .grid import PADDINGS, Grid
+from .kernel import BoundKernel
+from .sphere import EARTH_RADIUS, LABELS, check_latitudes, on_sphere, unwrapped
+
+# In cells: a grid that misses a whole turn by less closes on itself.
+_SLACK = 1e-6
+# Arrays of the spectrum's size that an evaluation with its gradient holds.
+_COPIES = 12
+# Entries of a spectrum, beyond which Lanczos draws are cheaper than a longer circulant.
+_MAX_ENTRIES = 2**25
+
+
+class SphereGrid(Grid):
+    """Cells of equal size in latitude and longitude, over a sphere or a part of it.
+
+    Args:
+        shape: Cells in latitude, then in longitude.
+        bounds: The outer edges in degrees, as for `Grid`. Longitudes may be in any convention:
+            (170, 190) and (170, −170) both cross the date line.
+        mask: As for `Grid`.
+        order: As for `Grid`.
+        radius: Distances are chords, in its units: by default, km on the Earth.
+    """
+
+    has_axes = False
+
+    def __init__(
+        self,
+        shape: Any,
+        bounds: Any = ((-90, 90), (-180, 180)),
+        *,
+        mask: Any = None,
+        order: str = "C",
+        radius: float = EARTH_RADIUS,
+        _cells: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(shape, bounds, mask=mask, order=order, _cells=_cells)
+        if len(self.shape) != 2:
+            raise ValueError(f"shape must be (latitudes, longitudes), but got {self.shape}.")
+        self.radius, (west, east) = positive_number(radius, "radius"), self._edges[1]
+        if 180 < west - east < 360:
+            self._edges[1, 1] += 360
+        check_latitudes(self.points.numpy()[:, 0], "bounds")
+        if abs(east - west) > 360 + _SLACK * abs(self.spacing[1]):
+            raise ValueError(
+                f"bounds span {abs(east - west):g}° of longitude, over a whole turn. "
+                "Leave out a column that repeats."
+            )
+
+    @classmethod
+    def from_points(cls, points: Any) -> Grid:
+        """The masked grid whose centres are `points` (n, 2) on the Earth, in the order given."""
+        places = coordinates(points, "points").numpy()
+        places[:, -1] = unwrapped(places[:, -1])
+        return super().from_points(places)
+
+    def embed(self, locations: Tensor) -> Tensor:
+        return on_sphere(locations, self.radius)
+
+    @property
+    def extents(self) -> np.ndarray:
+        return np.ptp(self.embed(self.points).numpy(), axis=0) + self.resolution
+
+    @property
+    def resolution(self) -> np.ndarray:
+        return np.full(3, self.radius * math.radians(np.abs(self.spacing).min()))
+
+    def covariance(self, kernel: BoundKernel) -> LinearOperator:
+        if not kernel.isotropic:
+            return Domain.covariance(self, kernel)
+        return self._zonal(kernel, self._periods()[0])
+
+    def sampler(self, kernel: BoundKernel, *, rough: bool = False) -> Sampler:
+        periods = self._periods() if kernel.isotropic else []
+        for period in periods[:1] + [x for x in periods[1:] if self._entries(x) <= _MAX_ENTRIES]:
+            if draw := self._zonal(kernel, period).sampler():
+                return draw
+        clipped = self._zonal(kernel, periods[0]).sampler(clip=True) if rough and periods else None
+        return clipped or Domain.sampler(self, kernel)
+
+    def layout(self) -> Layout:
+        return super().layout()._replace(labels=LABELS)
+
+    def in_cells(self, locations: np.ndarray) -> np.ndarray:
+        check_latitudes(locations[:, 0], "locations")
+        middle = self._edges[1].mean()
+        east = middle + (locations[:, 1] - middle + 180) % 360 - 180
+        return super().in_cells(np.column_stack([locations[:, 0], east]))
+
+    def _wraps(self) -> tuple[bool, ...]:
+        return False, abs(self._turn() - self.shape[1]) < _SLACK
+
+    def _turn(self) -> float:
+        return 360 / abs(self.spacing[1])
+
+    def _periods(self) -> list[int]:
+        """FFT lengths for exact products, shortest first. A whole turn gives exact draws too."""
+        padded = [embedding_shape(self.shape[1:], padding)[0] for padding in PADDINGS]
+        if abs(self._turn() - (turn := round(self._turn()))) < _SLACK:
+            return [*(x for x in padded if x < turn), turn]
+        return padded
+
+    def _entries(self, period: int) -> int:
+        return (period // 2 + 1) * self.shape[0] ** 2
+
+    def _zonal(self, kernel: BoundKernel, period: int) -> ZonalCovariance:
+        needed = _COPIES * kernel.like.element_size() * self._entries(period)
+        require_memory(
+            needed, f"A SphereGrid of shape {self.shape}", "Use SpherePoints for so fine a mesh"
+        )
+        north = self._edges[0, 0] + (np.arange(self.shape[0]) + 0.5) * self.spacing[0]
+        east, north = np.meshgrid(
+            np.arange(period // 2 + 1) * self.spacing[1], north, indexing="ij"
+        )
+        rings = self.embed(torch.from_numpy(np.stack([north, east], axis=-1)))
+        values = kernel(rings[0], rings.flatten(0, 1)).unflatten(1, east.shape).movedim(1, 0)
+        cells = self._cells // self.shape[1] * period + self._cells % self.shape[1]
+        return ZonalCovariance.from_lags(values, torch.from_numpy(cells).to(values.device), period)

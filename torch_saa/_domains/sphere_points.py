@@ -1,0 +1,53 @@
+"""Scattered points on a sphere."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.inputs import positive_number, real_vector
+from .base import Layout
+from .extension import Extension
+from .kernel import BoundKernel
+from .points import Points
+from .sphere import EARTH_RADIUS, LABELS, check_latitudes, on_sphere, unwrapped
+
+
+class SpherePoints(Points):
+    """Unknowns at `latitudes` and `longitudes` (n,), in degrees and in any convention.
+
+    Distances are chords, in the units of `radius`: by default, km on the Earth. `neighbors` is as
+    for `Points`.
+    """
+
+    has_axes = False
+
+    def __init__(
+        self,
+        latitudes: Any,
+        longitudes: Any,
+        *,
+        radius: float = EARTH_RADIUS,
+        neighbors: int | str | None = "auto",
+    ) -> None:
+        north, east = real_vector(latitudes, "latitudes"), real_vector(longitudes, "longitudes")
+        if len(north) != len(east):
+            raise ValueError(
+                f"There are {len(north)} latitudes but {len(east)} longitudes. "
+                "Give one of each for every point."
+            )
+        check_latitudes(north.numpy(), "latitudes")
+        super().__init__(torch.stack([north, east], dim=1), neighbors=neighbors)
+        self.radius = positive_number(radius, "radius")
+
+    def embed(self, locations: Tensor) -> Tensor:
+        return on_sphere(locations, self.radius)
+
+    def extension(self, locations: Tensor, kernel: BoundKernel) -> Extension:
+        check_latitudes(locations[:, 0].numpy(), "locations")
+        return super().extension(locations, kernel)
+
+    def layout(self) -> Layout:
+        north, east = self.points.numpy().T
+        return Layout(np.column_stack([north, unwrapped(east)]), LABELS)

@@ -1,0 +1,45 @@
+"""A look at the residuals of a fit, for tails that Gaussian noise does not have."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._support.random import generator
+from .objective import FitObjective
+
+# A Gaussian has a kurtosis of 3 ± √(24 / m). Tails matter from so much more, in both units.
+_LEAST_EXCESS, _SIGNIFICANT = 1.5, 5.0
+# Simulated data sets, and the error of their solves in nats for each datum.
+_SIMULATIONS, _TOLERANCE = 4, 3e-2
+
+
+@torch.no_grad()
+def heavy_tail_notes(objective: FitObjective, weights: Tensor) -> Iterator[str]:
+    """From `weights` (m,) = Ψ⁻¹ r at the model's present θ."""
+    system, rows = objective.model.system(), len(weights)
+    deviations = system.noise.diagonal().sqrt()[:, None]
+    found = _kurtosis(deviations * weights[:, None]).item()
+    limit = 3 + max(_LEAST_EXCESS, _SIGNIFICANT * (24 / rows) ** 0.5)
+    if system.noise_model.mixture() or not found > limit:
+        return
+    # The fit follows some data more closely than others, which alone makes the tails look heavy.
+    rng, system.workspace.products = generator(0), system.workspace.products + _SIMULATIONS
+    data = system.forward.times(system.prior.sampler(rough=True)(rng, _SIMULATIONS))
+    data += system.noise_model.sampler(system.observed)(rng, _SIMULATIONS)
+    expected = (
+        _kurtosis(deviations * objective.solver(system).solve(data, _TOLERANCE * rows))
+        .mean()
+        .item()
+    )
+    if found > expected * limit / 3:
+        yield (
+            f"The residuals are heavy-tailed: their kurtosis is {found:.3g}, where the model gives "
+            f"{expected:.2g}. A few data may be steering the result. Try "
+            "likelihood=StudentNoise(), and compare the two with cross_validate."
+        )
+
+
+def _kurtosis(columns: Tensor) -> Tensor:
+    squares = (columns / columns.abs().amax(dim=0)).square()
+    return squares.square().mean(dim=0) / squares.mean(dim=0) ** 2

@@ -1,0 +1,215 @@
+"""White noise plus a Matérn in the data's own coordinates."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import ScaleKernel
+from torch import Tensor
+
+from .._domains.points import Points
+from .._operators.base import Operator
+from .._operators.composite import Sum
+from .._operators.matrices import Dense
+from .._operators.neighbors import Neighbors, coarse_to_fine
+from .._operators.sampling import Sampler, sampler
+from .._operators.vecchia import Vecchia
+from .._operators.whitening import whitener
+from .._priors.matern_kernel import Matern
+from .._support import inputs
+from .._support.constraints import (
+    mark_unstarted,
+    needs_start,
+    register_positive,
+    set_positive,
+    start_positive,
+)
+from .._support.modes import plain_modes
+from .base import check_labels, check_rows, observed_rows
+from .gaussian import GaussianNoise
+
+# Data up to which the correlated part is a dense matrix.
+_MAX_DENSE = 2000
+# Neighbours beyond that: for the correlated part, and for the whitener on a line and elsewhere.
+_NEIGHBORS, _WHITENER_ON_A_LINE, _WHITENER = 25, 6, 15
+# The start length scale in usual spacings, and the distance between groups in extents.
+_START_SPACINGS, _APART = 5, 1e15
+
+
+class CorrelatedNoise(GaussianNoise):
+    """R = noise × diag(weights) + correlated_variance × a Matérn correlation between the data.
+
+    On one axis with `nu` = 1/2 it is exact at any size. Otherwise, beyond 2,000 data, the
+    correlated part is Vecchia's approximation with 25 neighbours.
+
+    Args:
+        coordinates: (m,) or (m, dim): times, dates (which count in days) or positions.
+        groups: (m,) labels, such as stations. Data with different labels are independent.
+        nu: The smoothness of the correlated part.
+        weights: (m,) known relative variances of the white part.
+    """
+
+    @plain_modes
+    def __init__(
+        self, coordinates: Any, *, groups: Any = None, nu: float = 0.5, weights: Any = None
+    ) -> None:
+        super().__init__(weights=weights)
+        self._coordinates = inputs.coordinates(coordinates, "coordinates", allow_nan=True)
+        self._groups = None if groups is None else inputs.label_index(groups, "groups")
+        with torch.device("cpu"):
+            self.covar_module = ScaleKernel(Matern(inputs.positive_number(nu, "nu"), 1, False))
+        register_positive(self.covar_module, "raw_outputscale", ())
+        mark_unstarted(self.covar_module.raw_outputscale)
+        mark_unstarted(self.covar_module.base_kernel.raw_lengthscale)
+        self._latest: _Geometry | None = None
+
+    @property
+    def correlated_variance(self) -> Tensor:
+        """A scalar, in squared units of the data. Differentiable and settable."""
+        return self.covar_module.outputscale
+
+    @correlated_variance.setter
+    def correlated_variance(self, value: Any) -> None:
+        set_positive(self.covar_module, "raw_outputscale", value, "correlated_variance")
+
+    @property
+    def correlated_lengthscale(self) -> Tensor:
+        """A scalar, in the units of the coordinates. Differentiable and settable."""
+        return self.covar_module.base_kernel.lengthscale[0, 0]
+
+    @correlated_lengthscale.setter
+    def correlated_lengthscale(self, value: Any) -> None:
+        set_positive(
+            self.covar_module.base_kernel, "raw_lengthscale", value, "correlated_lengthscale"
+        )
+
+    def hyperparameters(self) -> dict[str, Tensor]:
+        own = {
+            "correlated_variance": self.correlated_variance,
+            "correlated_lengthscale": self.correlated_lengthscale,
+        }
+        return super().hyperparameters() | own
+
+    def check(self, observed: Tensor) -> None:
+        super().check(observed)
+        check_rows(self._coordinates, "coordinates", observed)
+        if self._groups is not None:
+            check_labels(self._groups, observed)
+
+    def start(self, errors: Tensor, observed: Tensor, *, everything: bool = False) -> None:
+        super().start(errors / 2**0.5, observed, everything=everything)
+        kernel = self.covar_module
+        if needs_start(kernel.raw_outputscale, everything):
+            start_positive(kernel, "raw_outputscale", errors.square().mean() / 2)
+        if needs_start(kernel.base_kernel.raw_lengthscale, everything):
+            spacing = Points(self._geometry(observed).positions).resolution[0]
+            extent = np.ptp(observed_rows(self._coordinates, observed.cpu()).numpy()) or 1.0
+            start_positive(
+                kernel.base_kernel, "raw_lengthscale", min(_START_SPACINGS * spacing, extent)
+            )
+
+    def covariance(self, observed: Tensor) -> Operator:
+        white, geometry = self._variances(observed), self._geometry(observed)
+        positions = geometry.positions.to(white.device)
+        if geometry.neighbors is None:
+            return Sum(white, Dense(self._between(positions, positions).to(white.dtype)))
+        ordered = positions[geometry.distinct]
+
+        def local(index: Tensor) -> Tensor:
+            return self._between(here := ordered[index], here)
+
+        def entries(rows: Tensor, columns: Tensor) -> Tensor:
+            left, right = torch.broadcast_tensors(positions[rows], positions[columns])
+            return (
+                self.correlated_variance
+                * self.covar_module.base_kernel.forward(left, right, diag=True)
+            ).to(white.dtype)
+
+        leaves = tuple(x for x in self.covar_module.parameters() if x.requires_grad)
+        correlated = Vecchia.of(geometry.neighbors, geometry.rank, local, leaves, white.scale)
+        return _NearlyLocal(white, correlated, kernel=entries, pattern=geometry.pattern)
+
+    def sampler(self, observed: Tensor) -> Sampler:
+        white, correlated = self.covariance(observed).parts
+        draws = (
+            sampler(white),
+            correlated.draw if isinstance(correlated, Vecchia) else sampler(correlated),
+        )
+        return lambda rng, count: draws[0](rng, count) + draws[1](rng, count)
+
+    def notes(self, observed: Tensor) -> Iterator[str]:
+        if self._geometry(observed).neighbors is not None and not self._is_markov():
+            yield f"The correlated noise is approximate: Vecchia's, {_NEIGHBORS} neighbours."
+
+    def _between(self, left: Tensor, right: Tensor) -> Tensor:
+        return self.correlated_variance * self.covar_module.base_kernel.forward(left, right)
+
+    def _is_markov(self) -> bool:
+        return self._coordinates.shape[1] == 1 and self.covar_module.base_kernel.nu == 0.5
+
+    def _geometry(self, observed: Tensor) -> "_Geometry":
+        mask = observed.cpu()
+        if self._latest is None or not torch.equal(self._latest.observed, mask):
+            groups = None if self._groups is None else observed_rows(self._groups, mask)
+            self._latest = _Geometry(
+                mask, observed_rows(self._coordinates, mask), groups, self._is_markov()
+            )
+        return self._latest
+
+
+class _Geometry:
+    """The data's `positions`, with a first axis that parts the groups, and their neighbours."""
+
+    def __init__(
+        self, observed: Tensor, coordinates: Tensor, groups: Tensor | None, is_markov: bool
+    ) -> None:
+        places, on_a_line = coordinates.numpy(), coordinates.shape[1] == 1
+        if groups is not None:
+            places = np.column_stack([groups.numpy() * (_APART * (np.ptp(places) or 1)), places])
+        self.observed, self.positions = observed, torch.from_numpy(places)
+        self.neighbors: Neighbors | None = None
+        if len(places) <= _MAX_DENSE:
+            return
+        distinct, first, which = np.unique(places, axis=0, return_index=True, return_inverse=True)
+        order = np.arange(len(distinct))
+        if on_a_line:
+            self.neighbors = Neighbors.preceding(order, 1 if is_markov else _NEIGHBORS)
+        else:
+            order = coarse_to_fine(coordinates.numpy()[first])
+            self.neighbors = Neighbors.nearest(distinct[order], np.arange(len(order)), _NEIGHBORS)
+        rank = np.argsort(order)[which.ravel()]
+        self.distinct, self.rank = torch.from_numpy(first[order]), torch.from_numpy(rank)
+        rows = np.argsort(rank, kind="stable")
+        self.pattern = (
+            Neighbors.preceding(rows, _WHITENER_ON_A_LINE)
+            if on_a_line
+            else Neighbors.nearest(places, rows, _WHITENER)
+        )
+
+
+class _NearlyLocal(Sum):
+    """White plus Vecchia noise. Its `entries` are the kernel's own, which suits preconditioners."""
+
+    def __init__(
+        self,
+        first: Operator,
+        second: Operator,
+        *,
+        kernel: Callable[[Tensor, Tensor], Tensor],
+        pattern: Neighbors,
+    ) -> None:
+        super().__init__(first, second, kernel=kernel, pattern=pattern)
+        self._kernel, self.pattern = kernel, pattern
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.first.entries(rows, columns) + self._kernel(rows, columns)
+
+
+@whitener.register
+@torch.no_grad()
+def _by_neighbors(noise: _NearlyLocal) -> tuple[Operator, Tensor]:
+    rows = noise.pattern.regress(
+        lambda x: noise.entries(x[:, :, None], x[:, None, :]), noise.device
+    )
+    return noise.pattern.matrix(rows), -2 * rows[:, -1].log().sum()

@@ -1,0 +1,114 @@
+"""Vecchia's prior: a valid Gaussian with Q⁻¹ = WᵀW, for a sparse triangular W."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.random import gaussian
+from .base import Gradients, SymmetricOperator, sum_gradients
+from .matrices import Sparse
+from .neighbors import Neighbors, last_inverse_row, local_root
+from .psi import start_backward
+from .triangular import SOLVE_COST, solve_lower
+
+# Index (b, k) ↦ the covariances (b, k, k) among those points.
+LocalKernel = Callable[[Tensor], Tensor]
+
+# In ε, for each neighbour: added to the diagonal, so that points that nearly coincide still factor.
+_JITTER = 16
+
+
+class Vecchia(SymmetricOperator):
+    """Q, from W = `factor` on the distinct points, and each unknown's `rank` (n,) among them."""
+
+    fewest_columns = 16
+
+    def __init__(self, factor: Sparse, rank: Tensor) -> None:
+        super().__init__(factor, rank)
+        self._factor, self._rank = factor, rank
+
+    @classmethod
+    def of(
+        cls,
+        neighbors: Neighbors,
+        rank: Tensor,
+        kernel: LocalKernel,
+        leaves: tuple[Tensor, ...],
+        like: Tensor,
+    ) -> "Vecchia":
+        """Differentiable in `leaves`, the trainable tensors behind `kernel`."""
+        rows = _Regression.apply(neighbors, kernel, like.device, *leaves)
+        return cls(neighbors.matrix(rows.to(like.dtype)), rank.to(like.device))
+
+    @property
+    def cost(self) -> float:
+        return 2 * SOLVE_COST * self._factor.cost
+
+    def times(self, columns: Tensor) -> Tensor:
+        return solve_lower(self._factor, self._pull(columns))[self._rank]
+
+    def draw(self, rng: np.random.Generator, count: int) -> Tensor:
+        """(n, count) exact draws."""
+        white = gaussian(rng, self._factor.shape[0], count, self.zeros(0))
+        return solve_lower(self._factor, white)[self._rank]
+
+    def _pull(self, columns: Tensor) -> Tensor:
+        summed = self.zeros(self._factor.shape[0], columns.shape[1]).index_add_(
+            0, self._rank, columns
+        )
+        return solve_lower(self._factor, summed, transposed=True)
+
+    def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        pulled = self._pull(vectors)
+        return (
+            *self._factor.bilinear_derivative(
+                -2 * weights * pulled, solve_lower(self._factor, pulled)
+            ),
+            None,
+        )
+
+    def _size(self) -> torch.Size:
+        return torch.Size((len(self._rank),) * 2)
+
+
+def with_jitter(covariances: Tensor) -> Tensor:
+    """Small covariance matrices (b, k, k), made safe to factor."""
+    relative = _JITTER * covariances.shape[-1] * torch.finfo(covariances.dtype).eps
+    raised = covariances.detach().clone()
+    raised.diagonal(dim1=-2, dim2=-1).mul_(1 + relative)
+    return raised
+
+
+class _Regression(torch.autograd.Function):
+    """The rows of W. The backward pass forms the small matrices again, so none is kept."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, neighbors: Neighbors, kernel: LocalKernel, device: torch.device, *leaves: Tensor
+    ) -> Tensor:
+        ctx.neighbors, ctx.kernel, ctx.leaves = neighbors, kernel, leaves
+        ctx.save_for_backward(*leaves)
+        return neighbors.regress(lambda index: with_jitter(kernel(index)), device)
+
+    @staticmethod
+    def backward(ctx: Any, of_rows: Tensor) -> Gradients:
+        start_backward(ctx)
+
+        def of_batch(block: slice, index: Tensor, present: Tensor) -> Gradients:
+            with torch.enable_grad():
+                covariances = ctx.kernel(index)
+            roots = local_root(with_jitter(covariances), present)
+            # A row is w = K⁻¹e / √(eᵀK⁻¹e), so dw = (½ w wᵀ − K⁻¹) dK w.
+            rows, slopes = last_inverse_row(roots)[..., None], of_rows[block, :, None]
+            half = torch.linalg.solve_triangular(roots, slopes, upper=False)
+            left = rows * (rows.mT @ slopes) / 2 - torch.linalg.solve_triangular(
+                roots.mT, half, upper=True
+            )
+            weights = (left * rows.mT).to(covariances.dtype)
+            return torch.autograd.grad(covariances, ctx.leaves, weights, allow_unused=True)
+
+        batches = (of_batch(*x) for x in ctx.neighbors.batches(of_rows.device))
+        return (None, None, None, *sum_gradients(ctx.leaves, batches))

@@ -1,0 +1,100 @@
+"""An isotropic covariance on a latitude–longitude grid: circulant along each pair of latitudes."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.random import gaussian
+from .base import Gradients, SymmetricOperator
+from .circulant import FFT_COST
+from .matrices import DENSE_ENTRY_COST
+from .sampling import Sampler
+
+
+class ZonalCovariance(SymmetricOperator):
+    """Q by an FFT in longitude of length `period`, then one matrix for each wavenumber.
+
+    `spectrum` is (period // 2 + 1, latitudes, latitudes). `cells` (n,) are the unknowns' positions
+    in C order among (latitudes, `period`).
+    """
+
+    fewest_columns = 16
+
+    def __init__(self, spectrum: Tensor, cells: Tensor, *, period: int) -> None:
+        super().__init__(spectrum, cells, period=period)
+        self._spectrum, self._cells, self._period = spectrum, cells, period
+        self._area = spectrum.shape[1] * period
+
+    @classmethod
+    def from_lags(cls, values: Tensor, cells: Tensor, period: int) -> "ZonalCovariance":
+        """From the kernel (lags, latitudes, latitudes) at the first period // 2 + 1 lags."""
+        # The kernel is even in the lag, so its transform is real.
+        whole = torch.fft.irfft(values, n=period, dim=0, norm="forward")
+        return cls(whole[: len(values)].contiguous(), cells, period=period)
+
+    @property
+    def cost(self) -> float:
+        return 2 * DENSE_ENTRY_COST * self._spectrum.numel() + FFT_COST * self._area * math.log2(
+            2 * self._period
+        )
+
+    @property
+    def width(self) -> int:
+        return self._area
+
+    def times(self, columns: Tensor) -> Tensor:
+        return self._restore(self._transform(self._spread(columns)) @ self._spectrum)
+
+    def sampler(self, *, clip: bool = False) -> Sampler | None:
+        """A function that draws (n, k) samples. If the circulant is indefinite, None or clipped."""
+        values, vectors = torch.linalg.eigh(self._spectrum)
+        if not clip and values.min() < -16 * torch.finfo(self.dtype).eps * values.abs().sum():
+            return None
+        root = (vectors * values.clamp_min(0).sqrt()[:, None]) @ vectors.mT
+
+        def draw(rng: np.random.Generator, count: int) -> Tensor:
+            sizes = (x.stop - x.start for x in self.column_blocks(count))
+            whites = (gaussian(rng, self._area, size, root).T for size in sizes)
+            return torch.cat([self._restore(self._transform(x) @ root) for x in whites], dim=1)
+
+        return draw
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        values = self._at_lags() if torch.is_grad_enabled() else self._kept_lags
+        first, second, period = self._cells[rows], self._cells[columns], self._period
+        return values[(first - second) % period, first // period, second // period]
+
+    @cached_property
+    def _kept_lags(self) -> Tensor:
+        return self._at_lags()
+
+    def _at_lags(self) -> Tensor:
+        return torch.fft.irfft(self._spectrum, n=self._period, dim=0)
+
+    def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        waves = self._transform(self._spread(vectors))
+        power = (waves.mT * weights.repeat_interleave(2) / self._period) @ waves
+        # The real transform omits the mirror images of these wavenumbers.
+        power[1 : (self._period + 1) // 2] *= 2
+        return power, None
+
+    def _spread(self, columns: Tensor) -> Tensor:
+        return columns.new_zeros(columns.shape[1], self._area).index_copy_(
+            1, self._cells, columns.T
+        )
+
+    def _transform(self, images: Tensor) -> Tensor:
+        """(k, area) as (wavenumbers, 2 k, latitudes), with real and imaginary parts in turn."""
+        waves = torch.view_as_real(torch.fft.rfft(images.unflatten(1, (-1, self._period))))
+        return waves.permute(2, 0, 3, 1).flatten(1, 2).contiguous()
+
+    def _restore(self, waves: Tensor) -> Tensor:
+        pairs = waves.unflatten(1, (-1, 2)).permute(1, 3, 0, 2).contiguous()
+        images = torch.fft.irfft(torch.view_as_complex(pairs), n=self._period)
+        return images.flatten(1).index_select(1, self._cells).T
+
+    def _size(self) -> torch.Size:
+        return torch.Size((len(self._cells),) * 2)

@@ -1,0 +1,69 @@
+"""The Matérn correlation at any smoothness. torch has no K_ν, so SciPy gives it, on the host."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy.special import gammaln, kve
+from torch import Tensor
+
+# Beyond so many distances a table is quicker. Cubic pieces in log x are then right to about 1e-11.
+_MAX_DIRECT, _KNOTS = 20_000, 4096
+_FIRST, _LAST = -25.0, 7.0
+
+
+def bessel_form(x: Tensor, nu: float) -> tuple[Tensor, Tensor]:
+    """The correlation at x, and its derivative by x²."""
+    if x.numel() > _MAX_DIRECT:
+        return _from_table(x, nu)
+    distinct, position = np.unique(x.cpu().double().numpy(), return_inverse=True)
+    value, slope = (
+        torch.from_numpy(y[position].reshape(x.shape)).to(x) for y in _direct(distinct, nu)
+    )
+    return value, slope
+
+
+def _from_table(x: Tensor, nu: float) -> tuple[Tensor, Tensor]:
+    step = (_LAST - _FIRST) / _KNOTS
+    place = x.log().sub_(_FIRST).div_(step).clamp_(0, _KNOTS)
+    piece = place.long()
+    t, (a, b, c, d) = place.sub_(piece), (row[piece] for row in _table(nu).to(x))
+    value = a.addcmul_(t, torch.addcmul(b, t, torch.addcmul(c, t, d)))
+    slope = b.addcmul_(t, c.mul_(2).addcmul_(t, d, value=3)).div_(x.square().mul_(2 * step))
+    return value.masked_fill_(x == 0, 1), slope.nan_to_num_(0, 0, 0)
+
+
+@lru_cache(maxsize=8)
+def _table(nu: float) -> Tensor:
+    """(4, knots + 1) the coefficients of Hermite's cubic on each piece."""
+    logs, step = np.linspace(_FIRST, _LAST, _KNOTS + 1, retstep=True)
+    values, slopes = _direct(np.exp(logs), nu)
+    # Denormal numbers would slow every product that follows.
+    values, slopes = (
+        np.where(values < 1e-30, 0, y) for y in (values, slopes * 2 * np.exp(2 * logs) * step)
+    )
+    rise, following = np.diff(values, append=0), np.roll(slopes, -1)
+    return torch.from_numpy(
+        np.stack([values, slopes, 3 * rise - 2 * slopes - following, slopes + following - 2 * rise])
+    )
+
+
+def _direct(x: np.ndarray, nu: float) -> tuple[np.ndarray, np.ndarray]:
+    positive = np.clip(x, 1e-100, 1e8)
+    logs = (1 - nu) * math.log(2) - gammaln(nu) + nu * np.log(positive) - positive
+    value = np.exp(logs + _log_scaled_bessel(nu, positive))
+    slope = -np.exp(logs + _log_scaled_bessel(abs(nu - 1), positive)) / (2 * positive)
+    value[x == 0], slope[x == 0] = 1, 0
+    return value, slope
+
+
+def _log_scaled_bessel(order: float, x: np.ndarray) -> np.ndarray:
+    """log(eˣ K_order(x)), by the upward recurrence on ratios, since K itself overflows."""
+    steps, base = divmod(order, 1)
+    start = kve(base, x)
+    result, ratio = np.log(start), kve(base + 1, x) / start
+    for step in range(1, int(steps) + 1):
+        result += np.log(ratio)
+        ratio = 1 / ratio + 2 * (base + step) / x
+    return result
