@@ -1,4 +1,4 @@
-"""Surface-wave tomography of Australia, in the file's own units: s/m and degrees.
+"""Surface-wave tomography of Australia on the sphere: slowness in s/m, and lengths in km.
 
 The data are from Magrini et al. (2023), doi:10.1029/2023JB026688, and come with cofi-examples.
 """
@@ -22,7 +22,7 @@ survey = np.load(args.path / "sw_tomography.npz" if args.path.is_dir() else args
 entries = survey["jac_data"], survey["jac_indices"], survey["jac_indptr"]
 A = scipy.sparse.csr_array(entries, shape=tuple(survey["jac_shape"]))
 # Each row holds a cell's two latitudes, then its two longitudes.
-grid = saa.Grid.from_points(survey["grid_mesh"].reshape(-1, 2, 2).mean(axis=2))
+grid = saa.SphereGrid.from_points(survey["grid_mesh"].reshape(-1, 2, 2).mean(axis=2))
 prior = saa.MaternPrior(grid, nu=0.5, mean=3.2e-4)
 model = saa.InverseModel(A, survey["slowness"], prior).to(args.device)
 print(saa.fit(model))
@@ -30,7 +30,6 @@ print(saa.fit(model))
 figure = saa.plot.posterior(
     grid,
     model.posterior(num_samples=args.samples),
-    axis_labels=("latitude (°)", "longitude (°)"),
     label="slowness (s/m)",
     cmap="viridis",
 )

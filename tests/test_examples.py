@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import torch
 from matplotlib import pyplot
 
 import torch_saa as saa
@@ -41,7 +42,53 @@ def australia_file(folder):
     return [folder]
 
 
+def argo_file(folder):
+    north, east = (dense.uniform(0, 2, 150).numpy() - 0.5) * [[40], [60]]
+    np.savez(
+        folder / "data.npz",
+        lat=north,
+        lon=east + 180,
+        temp100=np.sin(east / 9) + 0.1 * dense.normal(0, 150).numpy(),
+    )
+    return [folder]
+
+
+def global_waves_file(folder):
+    grid = saa.SphereGrid((4, 8))
+    A = scipy.sparse.csr_array(cases.arcs(grid, 200).to_dense().numpy() / 1e4)
+    slowness = 1e-6 * cases.observe(torch.from_numpy(A.toarray()), grid.points / 90)
+    mesh = (grid.points.numpy()[..., None] + [-22.5, 22.5]).reshape(-1, 4)
+    np.savez(
+        folder / "data.npz",
+        A_data=A.data,
+        A_indices=A.indices,
+        A_indptr=A.indptr,
+        slowness=slowness,
+        mesh=mesh,
+    )
+    return [folder]
+
+
+def raglan_file(folder):
+    grid, A = saa.Grid((4, 4, 3), ((0, 900),) * 3), dense.uniform(0, 60, 48) ** 8
+    source = (
+        f"SHAPE, BOUNDS = {grid.shape}, {grid.bounds}\ndef forward_matrix(*_): return {A.tolist()}"
+    )
+    (folder / "forward.py").write_text(source)
+    np.savez(
+        folder / "data.npz",
+        xyz=0,
+        field=0,
+        tmi=cases.observe(A, grid.points / 500),
+        err=np.ones(60),
+    )
+    return [folder]
+
+
 ARGUMENTS = {
+    "argo": argo_file,
+    "global_waves": global_waves_file,
+    "raglan": raglan_file,
     "static_seismic": lambda _: ["--size=24"],
     "dynamic_seismic": lambda _: ["--size=12", "--stations=6", "--frames=6"],
     "deblurring": lambda _: ["--size=16"],

@@ -26,11 +26,32 @@ def test_each_value_is_drawn_at_its_own_coordinates(vertical):
     assert mesh.colorbar is not None
 
 
-def test_one_axis_is_drawn_as_a_curve_and_three_are_refused():
-    (curve,) = saa.plot.field(saa.Grid(3), [4, 5, 6]).axes[0].patches
-    assert curve.get_data().values.tolist() == [4, 5, 6]
-    with pytest.raises(ValueError, match="slice"):
-        saa.plot.field(saa.Grid((2, 2, 2)), np.ones(8))
+def test_one_axis_is_drawn_as_a_curve():
+    assert_close(
+        saa.plot.field(saa.Grid(3), [3, 1, 2]).axes[0].patches[0].get_data().values, [3, 1, 2]
+    )
+    assert_close(saa.plot.field([2, 0, 1], [3, 1, 2]).axes[0].lines[0].get_ydata(), [1, 2, 3])
+
+
+def test_section_of_three_axes():
+    grid, values = saa.Grid((2, 3, 4)), np.arange(24.0)
+    mesh = saa.plot.field(grid, values, section=(1, 0.9)).axes[0].collections[0]
+    assert_close(mesh.get_array().data, values.reshape(2, 3, 4)[:, 2])
+    with pytest.raises(ValueError, match="section must lie between"):
+        saa.plot.field(grid, values, section=(1, 2))
+
+
+def test_points_across_the_date_line_are_drawn_together():
+    ax = saa.plot.field(saa.SpherePoints([0, 1, 2], [179, -179, -178]), [1, 2, 3]).axes[0]
+    assert_close(ax.collections[0].get_offsets().data, [[179, 0], [181, 1], [182, 2]])
+    assert "longitude" in ax.get_xlabel()
+
+
+def test_z_scores_are_drawn_in_order():
+    validation = saa.cross_validate(cases.static().model)
+    assert_close(
+        saa.plot.z_scores(validation).axes[1].lines[0].get_ydata(), validation.z_scores.sort()[0]
+    )
 
 
 def test_posterior_shows_the_mean_and_the_deviation():

@@ -73,11 +73,30 @@ VALUE_ERRORS = {
     "num_probes=100000000000000 needs": lambda: objective_of(model(), num_probes=10**14),
     "Use products with it": lambda: saa.per_frame(A, 10**7).to_dense(),
     "float16 is not supported": lambda: model().half(),
+    "columns swapped": lambda: saa.SpherePoints([120, 130], [-30, -20]),
+    "bounds has a latitude": lambda: saa.SphereGrid((3, 4), ((110, 150), (-40, -10))),
+    "antipodal ends": lambda: saa.great_circles(saa.SphereGrid((3, 4)), (10, 20), (-10, -160)),
+    "outside the grid": lambda: model().posterior().at([[0.5, 1.2]]),
+    "among masked cells": lambda: saa.interpolation(saa.Grid(4, mask=[1, 0, 0, 1]), [0.5]),
+    r"locations must have shape \(k, 2\)": lambda: saa.interpolation(GRID, np.ones((4, 3))),
+    "block 'b' has 3 unknowns": lambda: model(
+        prior=saa.BlockPrior(a=saa.MaternPrior(GRID), b=saa.IndependentPrior(3))
+    ),
+    "Leave out ard=True": lambda: saa.MaternPrior(saa.SphereGrid((3, 4)), ard=True),
+    "scale must hold": lambda: saa.MaternPrior(GRID, scale=[1, 2]),
+    "have no blocks": lambda: model().posterior().block("field"),
+    "not symmetric": lambda: saa.GaussianNoise(covariance=np.tril(np.ones((3, 3)))),
+    "covariance is not positive definite": lambda: saa.GaussianNoise(covariance=[[1, 2], [2, 1]]),
+    "cut to a band": lambda: saa.GaussianNoise(covariance=scipy.sparse.csr_array([[1, 2], [2, 1]])),
+    "coordinates must have one entry": lambda: model(likelihood=saa.CorrelatedNoise([1, 2])),
+    "takes all the data": lambda: saa.cross_validate(model(), np.zeros(5)),
+    "a label for each of the 5": lambda: saa.cross_validate(model(), [0, 1]),
     "torchrun": lambda: model(distributed=True),
 }
 
 TYPE_ERRORS = {
     "FunctionOperator": lambda: model(lambda x: x),
+    "Use great_circles": lambda: saa.straight_rays(saa.SphereGrid((3, 4)), (0, 0), (1, 1)),
     "real numbers": lambda: model(data=list("abcde")),
     "prior must be": lambda: model(prior=gpytorch.kernels.RBFKernel()),
     "must be an integer": lambda: objective_of(model(), num_probes=2.5),

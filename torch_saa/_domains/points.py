@@ -19,8 +19,8 @@ from .kernel import BoundKernel
 
 # Up to here the kernel matrix, with what autograd keeps of it, fits in the default memory limit.
 _MAX_EXACT = 6000
-# The neighbours of "auto": as many as keep n × neighbours² within the budget, inside these limits.
-_BUDGET, _FEWEST, _MOST = 2.2e7, 20, 60
+# The neighbours of "auto": as many as keep n × neighbours within the budget, inside these limits.
+_BUDGET, _FEWEST, _MOST = 4e5, 20, 60
 
 
 class Points(Domain):
@@ -78,7 +78,7 @@ class Points(Domain):
     @property
     def _count(self) -> int:
         if isinstance(self._neighbors, str | None):
-            return int(np.clip((_BUDGET / len(self)) ** 0.5, _FEWEST, _MOST))
+            return int(np.clip(_BUDGET / len(self), _FEWEST, _MOST))
         return int(self._neighbors)
 
     @cached_property

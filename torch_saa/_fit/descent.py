@@ -17,6 +17,8 @@ from .newton import AT_EDGE, newton_step, step_radius
 
 # In nats for each squared unit of x: flatter directions are treated as having this curvature.
 _FLATTEST = 1e-3
+# In the same unit: along a flatter ridge than this, average information is not to be trusted.
+RIDGE = 10.0
 # In units of x: a radius at which rounding decides, and a distance over which curvature holds.
 _SMALLEST_RADIUS, _NEAR = 1e-5, 0.5
 # A coordinate with less curvature may be on a plateau, which ends where F has changed by so much.

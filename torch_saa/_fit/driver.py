@@ -18,22 +18,23 @@ from .._support.modes import plain_modes
 from .._support.progress import Progress
 from .._support.state import frozen, snapshot
 from .basins import finer_start
-from .descent import Descent, Point
+from .descent import RIDGE, Descent, Point
 from .objective import MAX_MEASURED, FitObjective
 from .residuals import heavy_tail_notes
 from .result import FitResult
 from .reweighting import Reweighting
-from .uncertainty import RIDGE, error_bars, gradient_covariance, scatters_too_much
+from .uncertainty import error_bars, gradient_covariance, scatters_too_much
 from .warm_start import resolve_noise, surrogate_optimum
 
 # In log units: beyond this the quadratic model is not to be trusted.
 _LONGEST_STEP = 1.0
 # Steps in a second basin, and the nats by which it must be lower, if it is to be taken.
 _BASIN_STEPS, _BASIN_GAIN = 6, 1.0
-# Latent weights have settled when an update gains so many nats for each datum, or nearly so.
-_WEIGHTS_TOLERANCE, _NEARLY = 3e-5, 3.0
+# Latent weights have settled when an update gains so many nats for each datum, and a step in θ
+# under so many times that.
+_WEIGHTS_TOLERANCE, _NEARLY = 1e-4, 5.0
 # Their rounds; the updates in each; and the fall in an update's gain that ends a round early.
-_MAX_ROUNDS, _UPDATES, _SLOWED = 100, 4, 5.0
+_MAX_ROUNDS, _UPDATES, _SLOWED = 100, 6, 10.0
 # In log units: how far θ may stray from where its preconditioner was chosen.
 _BASIS_RANGE = 1.5
 # The dense Hessian bounds the parameters.
@@ -219,18 +220,23 @@ class _Fit:
         for _ in range(_MAX_ROUNDS):
             if not self._affords(2) or objective.failure_at(descent.best.x):
                 break
-            # The first update after a step in θ shows what that step has unsettled.
-            x, gain = self._reweighting.update(descent.proposal())
-            for _ in range(_UPDATES - 1 if gain > tolerance else 0):
-                x, latest = self._reweighting.update(x)
-                if latest < max(tolerance, gain / _SLOWED):
+            x, first = self._reweighting.update(descent.proposal())
+            gain = first
+            for _ in range(_UPDATES - 1):
+                if gain < max(tolerance, first / _SLOWED):
                     break
+                x, gain = self._reweighting.update(x)
             self._bar.show(f"outlier weights, evaluation {len(objective.history)}", gain, tolerance)
-            if gain < _NEARLY * tolerance:
-                self._effort.approach(0)
             self._best_x = x
-            descent.move(objective.evaluate(x), forget=True)
-            if gain < tolerance and descent.best.is_accurate:
+            if self._has_outgrown_basis():
+                self._refresh_basis()
+            point = objective.evaluate(x)
+            descent.move(self._reweighting.without_own_slopes(point), forget=True)
+            # Far from the optimum, the probes' own scatter is a nat or two.
+            if gain < tolerance and descent.remaining_gain() < _NEARLY * max(
+                tolerance, not self._exact
+            ):
+                descent.move(point)
                 return ""
         return f"The outlier weights still gain {gain:.2g} nats a round. Call fit again."
 
@@ -298,7 +304,7 @@ class _Fit:
 
     def _has_outgrown_basis(self) -> bool:
         moved = np.abs(self._best_x - self._basis_x)[self._coordinates.is_logarithmic]
-        return not self._exact and moved.max(initial=0) > _BASIS_RANGE
+        return self._effort.could_be_faster and moved.max(initial=0) > _BASIS_RANGE
 
     def _refresh_basis(self) -> None:
         """Suit an automatic preconditioner to the best θ so far."""

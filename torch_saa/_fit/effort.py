@@ -10,7 +10,7 @@ from .._preconditioners.base import Factor, Preconditioner
 from .._preconditioners.choice import factor_of
 from .._solvers.base import Solver
 from .._solvers.system import System
-from .descent import Point
+from .descent import RIDGE, Point
 
 # Far from the optimum two probes give a direction. With N, θ scatters by its error / √N at most.
 _FAR_PROBES, _NEAR_PROBES, _MAX_PROBES = 2, 12, 96
@@ -18,10 +18,13 @@ _FAR_PROBES, _NEAR_PROBES, _MAX_PROBES = 2, 12, 96
 _NEAR_GAIN = 10.0
 # Far away, the bias of F in nats for each datum, and the data solve's tolerance beside it.
 _FAR_BIAS, _FAR_TIGHTENING = 4e-3, 0.3
-# Near, the bias as a share of F's scatter. The data solve then moves θ by under 0.1 of its error.
-_NEAR_BIAS, _NEAR_SOLVE = 0.3, 0.03
+# Near, the bias as a share of F's scatter, and of the root of the least curvature. The latter keeps
+# what truncation does to θ under a quarter of its error. The data solve then does less still.
+_NEAR_BIAS, _NEAR_SHIFT, _NEAR_TIGHTENING = 0.3, 0.15, 0.1
 # A factor is kept only while θ moves less than this (in log units), and it needs many steps anyway.
 _STALE, _MANY_STEPS = 0.7, 6
+# A good factor is kept for shorter moves, if it costs a fifth of a second (as `Operator.cost`).
+_FRESH, _COSTLY = 0.25, 8e9
 
 
 class Effort:
@@ -43,12 +46,19 @@ class Effort:
         )
         self._scatter = self._steps = self._work = 0.0
         self._kept: tuple[Preconditioner | None, np.ndarray, Factor] | None = None
-        self._was_stale = False
+        self._was_stale, self._flattest = False, RIDGE
 
     @property
     def columns(self) -> int:
         """Lanczos runs that share one factor, for choosing a preconditioner."""
         return self._probes + 4
+
+    @property
+    def could_be_faster(self) -> bool:
+        """Whether to choose a preconditioner again: if that is cheap, or the steps are many."""
+        return self._kept is not None and (
+            self._steps >= _MANY_STEPS or self._kept[2].cost < _COSTLY
+        )
 
     def solver(self, system: System, x: np.ndarray) -> Solver:
         """For the evaluation at `x`."""
@@ -58,6 +68,8 @@ class Effort:
         """Learn from an evaluation, whose probes took so many `steps`."""
         latest = float(point.samples.std(ddof=1))
         self._scatter = latest if self.is_near else max(latest, self._scatter / 2)
+        if point.curvature is not None:
+            self._flattest = max(np.linalg.eigvalsh(point.curvature)[0], RIDGE)
         self._steps, self._work = steps, steps * system.psi.cost
 
     def approach(self, gain: float) -> None:
@@ -80,8 +92,9 @@ class Effort:
         options, lanczos = self._options, self._options.strategy.lanczos
         few = "num_probes" in options.adaptive and not self.is_near
         if "tolerance" in options.adaptive and self.is_near:
-            bias = max(_NEAR_BIAS * self._scatter / math.sqrt(self._probes), lanczos.tolerance)
-            lanczos = replace(lanczos, tolerance=bias, tightening=_NEAR_SOLVE / max(bias, 1))
+            bias = _NEAR_BIAS * self._scatter / math.sqrt(self._probes)
+            bias = max(min(bias, _NEAR_SHIFT * math.sqrt(self._flattest)), lanczos.tolerance)
+            lanczos = replace(lanczos, tolerance=bias, tightening=_NEAR_TIGHTENING)
         elif "tolerance" in options.adaptive:
             bias = max(_FAR_BIAS * self._rows, lanczos.tolerance)
             lanczos = replace(lanczos, tolerance=bias, tightening=_FAR_TIGHTENING)
@@ -99,7 +112,8 @@ class Effort:
             moved = np.abs(x - made_at).max(initial=0)
             # A move of δ costs up to δ times more steps.
             pays = factor.cost > moved * self._work * self._current().num_probes
-            if maker == preconditioner and moved < _STALE and self._steps >= _MANY_STEPS and pays:
+            reach = _STALE if self._steps >= _MANY_STEPS else _FRESH * (factor.cost > _COSTLY)
+            if maker == preconditioner and moved < reach and pays:
                 self._was_stale = True
                 return factor
             self.epoch += self._was_stale or maker != preconditioner

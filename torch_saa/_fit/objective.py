@@ -90,9 +90,6 @@ class FitObjective:
         system, effort = self.model.system(), self.effort
         found = self._evaluate(system, self.solver(system))
         point = self._point(x, found)
-        if not self.is_exact:
-            effort.note(point, system, found.report.iterations)
-            point = replace(point, epoch=effort.epoch, is_accurate=effort.is_near)
         if self._information and not found.failure:
             fresh = self.is_exact or not effort.is_near
             if (
@@ -102,6 +99,9 @@ class FitObjective:
             ):
                 self._curvature = x, self._information.at(x, system, found)
             point = replace(point, curvature=self._curvature[1])
+        if not self.is_exact:
+            effort.note(point, system, found.report.iterations)
+            point = replace(point, epoch=effort.epoch, is_accurate=effort.is_near)
         self._records[x.tobytes()] = Record(
             point, found.estimate.std_error, found.failure, found.fitted, found.weights
         )

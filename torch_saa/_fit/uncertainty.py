@@ -7,14 +7,12 @@ import numpy as np
 from .._inference.model import InverseModel, named_values
 from .._inference.objective import Evaluation
 from .coordinates import Coordinates
-from .descent import Point
+from .descent import RIDGE, Point
 from .notes import SCALE_NAMES, held_notes, identifiability_notes, label, noise_notes
 from .objective import Record
 
 # Each group of probes costs one backward pass.
 _PROBE_GROUPS = 6
-# A curvature (nats for each squared log unit) below which average information is not trusted.
-RIDGE = 10.0
 # The most that other probes may move θ, in standard errors.
 _MAX_SCATTER = 1 / 3
 
@@ -34,13 +32,14 @@ def gradient_covariance(
     gradients = np.array([coordinates.gradient(group.mean()) for group in groups])
     centred = gradients - gradients.mean(axis=0)
     measured = centred.T @ centred / (len(groups) * (len(groups) - 1))
-    if not len(hessian) or np.linalg.eigvalsh(hessian)[0] < RIDGE:
-        return measured
     # N probes scatter by at most the information over N, which a few groups may exceed by chance.
-    root = np.linalg.cholesky(hessian)
-    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, measured).T))
-    directions = root @ vectors
-    return (directions * np.minimum(values, 1 / len(best.samples))) @ directions.T
+    curvatures, axes = np.linalg.eigh(hessian)
+    root = (axes * np.sqrt(curvatures))[:, curvatures >= RIDGE]
+    whitening = np.linalg.pinv(root)
+    values, vectors = np.linalg.eigh(whitening @ measured @ whitening.T)
+    excess = 1 - np.maximum(values * len(best.samples), 1) ** -0.5
+    shrink = np.eye(len(hessian)) - root @ (vectors * excess) @ vectors.T @ whitening
+    return shrink @ measured @ shrink.T
 
 
 def scatters_too_much(hessian: np.ndarray, scatter: np.ndarray) -> bool:

@@ -2,14 +2,17 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._operators.base import Operator
+from .._operators.sampling import Sampler
 from .._solvers.base import DirectSolver, Solver
 from .._solvers.gaps import GapSolver
 from .._support.random import generator
 from .conditioning import TIGHT, Conditioning
+from .local import LocalPrediction, local_prediction
 
 # A solve's squared error, in nats, that no number of draws would reveal.
 _SAFE_TOLERANCE = 1e-3
@@ -19,7 +22,7 @@ _TRIAL_DRAWS, _MANY_DRAWS = 4, 100
 # The bias that loose solves may add, in standard errors. It raises the total error by 3 %.
 _TOLERABLE_BIAS = 0.25
 # With fewer, the stated error would itself be too uncertain.
-_FEWEST_GAP_DRAWS = 32
+_FEWEST_DRAWS = 32
 # As `Operator.cost`, about a second and a minute: for sampled variances, and for exact ones.
 _AFFORDABLE = (4e10, 2e12)
 
@@ -38,6 +41,12 @@ def variance_of(posterior: Conditioning, functionals: Operator) -> tuple[Tensor,
     if not (whole_field and is_direct) and ((is_direct and affordable) or count <= samples):
         prior, explained = _by_rows(posterior, functionals, solver)
         variance = prior - explained
+    elif (
+        not is_direct
+        and samples >= _MANY_DRAWS
+        and (local := local_prediction(posterior.system, functionals))
+    ):
+        return _beyond_neighbors(posterior, functionals, local, solver)
     elif not (affordable or (whole_field and covariance.has_entries)):
         return _sampled(posterior, functionals, None, solver)
     else:
@@ -117,16 +126,47 @@ def _loosest_tolerance(posterior: Conditioning, functionals: Operator, solver: S
 def _through_gaps(
     posterior: Conditioning, prior: Tensor, solver: GapSolver
 ) -> tuple[Tensor, Tensor]:
-    """Exact for the complete data. Draws for what the gaps add, until as good as `_sampled`."""
-    rng, most = generator(posterior.options.seed), posterior.options.num_samples
-    complete, total = prior - solver.explained_by_complete_data(), torch.zeros_like(prior)
-    for block in posterior.column_blocks(most, "draws"):
-        total += solver.lost_draws(rng, block.stop - block.start).square().sum(dim=1)
-        variance, error = (
-            complete + total / block.stop,
-            total / block.stop * math.sqrt(2 / block.stop),
+    """Exact for the complete data, with draws for what the gaps add."""
+    return _corrected(posterior, prior - solver.explained_by_complete_data(), 1, solver.lost_draws)
+
+
+def _beyond_neighbors(
+    posterior: Conditioning, functionals: Operator, local: LocalPrediction, solver: Solver
+) -> tuple[Tensor, Tensor]:
+    """Exact for the nearest data, with draws for what the others take away."""
+    ratios = []
+
+    def added(rng: np.random.Generator, count: int) -> Tensor:
+        fields, data = posterior.draw(rng, count)
+        nearby = local.weights.times(data)
+        ratios.append(
+            ((functionals.times(fields) - nearby).square().mean(dim=1) / local.variances).nanmean()
         )
-        plain = _sampling_error(prior, (variance / prior).clamp(0, 1), most)
-        if block.stop >= _FEWEST_GAP_DRAWS and (error <= plain).all():
+        return (
+            functionals.times(posterior.explain(data, solver, _LOOSE_TOLERANCES[-1] * len(data)))
+            - nearby
+        )
+
+    variance, error = _corrected(posterior, local.variances, -1, added)
+    # The closed form is the kernel's. The draws show how far an approximate prior is from that.
+    is_approximate = not posterior.system.covariance.has_entries
+    return variance.clamp_min(0), error.hypot(
+        variance * (torch.stack(ratios).mean() - 1) * is_approximate
+    )
+
+
+def _corrected(
+    posterior: Conditioning, base: Tensor, sign: int, draw: Sampler
+) -> tuple[Tensor, Tensor]:
+    """`base` ± the variance of draws, taking enough of them to match `num_samples` plain ones."""
+    rng, most, total = (
+        generator(posterior.options.seed),
+        posterior.options.num_samples,
+        torch.zeros_like(base),
+    )
+    for block in posterior.column_blocks(most, "draws"):
+        total += draw(rng, block.stop - block.start).square().sum(dim=1)
+        variance, error = base + sign * total / block.stop, total * math.sqrt(2) / block.stop**1.5
+        if block.stop >= _FEWEST_DRAWS and (error <= variance * math.sqrt(2 / most)).all():
             break
     return variance, error

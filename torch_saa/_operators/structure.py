@@ -129,6 +129,18 @@ def chain(forward: Operator, placement: Operator) -> Operator:
     return Product(forward, placement)
 
 
+def as_scipy(operator: Operator) -> scipy.sparse.csr_array | None:
+    """The matrix, if it is a product of sparse ones."""
+    if isinstance(operator, Sparse):
+        return operator.to_scipy()
+    if isinstance(operator, Identity):
+        return scipy.sparse.eye_array(operator.shape[0], format="csr")
+    if not isinstance(operator, Product):
+        return None
+    outer, inner = map(as_scipy, operator.parts)
+    return None if outer is None or inner is None else outer @ inner
+
+
 def side_by_side(parts: list[Operator]) -> Operator:
     """[M₁ M₂ ...]."""
     if len(parts) == 1:

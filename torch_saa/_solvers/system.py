@@ -184,9 +184,9 @@ class System:
         return self.forward.times(self.covariance.times(self.forward.t_times(columns)))
 
     def noise_penalty(self) -> Tensor | float:
-        """What a noise that is not Gaussian adds to F."""
+        """What a noise that is not Gaussian adds to F; nothing, once R has been changed."""
         mixture = self.noise_model.mixture()
-        return 0.0 if mixture is None else mixture.penalty(self.observed)
+        return 0.0 if mixture is None or self.change_noise else mixture.penalty(self.observed)
 
     def residual(self, mean: Tensor) -> Tensor:
         """data − A `mean` (m,), with no product for a mean that is zero and stays so."""
