@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST ?= .venv/oldest
 INSTALLED := .venv/installed
 
-.PHONY: demo test format wheel-check setup
+.PHONY: demo test test-oldest format wheel-check setup
 
 demo: setup
 	$(BIN)/python examples/static_seismic.py
@@ -13,6 +14,12 @@ test: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
+
+# In an environment of its own, which takes several GB: PyPI's old torch comes with CUDA.
+test-oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/pip install --quiet --constraint constraints-oldest.txt --editable ".[test]"
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -n auto --maxprocesses 4
 
 format: setup
 	$(BIN)/ruff format .

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import cases
+import dense
 import torch
 
 import torch_saa as saa
@@ -12,7 +13,10 @@ import torch_saa as saa
 
 def solve(distributed, die=False):
     grid, calls = saa.Grid((8, 10), cases.BOUNDS), 0
+    rank = torch.distributed.get_rank() if distributed else 0
+    # The ranks disagree, as different hardware does, only more so.
     A = cases.rays(grid, 50).to_dense()
+    data, A = cases.observe(A, grid.points), A * (1 + 1e-8 * rank * dense.normal(0, *A.shape))
 
     def matvec(x):
         nonlocal calls
@@ -22,12 +26,24 @@ def solve(distributed, die=False):
         return A @ x
 
     operator = saa.FunctionOperator(matvec, A.T.matmul, A.shape)
-    data = cases.observe(A, grid.points)
     model = saa.InverseModel(operator, data, saa.MaternPrior(grid), distributed=distributed)
     slq = saa.fit(cases.objective_of(model, method="slq", preconditioner=saa.SplineBasis(6)))
-    exact = saa.fit(cases.objective_of(model, method="exact"))
-    values = [*slq.hyperparameters.values(), slq.objective, exact.objective]
-    return {"values": values, "mean": model.posterior(method="slq").mean, "calls": calls}
+    exact, counted = saa.fit(cases.objective_of(model, method="exact")), calls
+    posterior = model.posterior(method="slq")
+    # At full depth, rounding alone decides when each column stops.
+    deep = (
+        cases.objective_of(model, method="slq", tolerance=1e-28, num_probes=4)
+        .estimate()
+        .objective.item()
+    )
+    values = [slq.objective, exact.objective, deep]
+    return {
+        "values": values,
+        "theta": model.hyperparameters(),
+        "mean": posterior.mean,
+        "calls": counted,
+        "draw": posterior.sample(),
+    }
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ import pytest
 import torch
 from dense import assert_close
 
+from torch_saa._support import team
+
 pytestmark = pytest.mark.skipif(not torch.distributed.is_available(), reason="needs gloo")
 
 
@@ -20,18 +22,25 @@ def port():
         return str(unused.getsockname()[1])
 
 
-def test_two_ranks_share_the_work_and_agree_with_one(tmp_path, port):
+def test_two_ranks_share_the_work_and_agree_despite_their_rounding(tmp_path, port):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
     subprocess.run(
         [*torchrun, *address, distributed_worker.__file__, tmp_path], check=True, timeout=200
     )
     alone = distributed_worker.solve(distributed=False)
-    for rank in range(2):
-        shared = torch.load(tmp_path / f"{rank}.pt")
-        assert shared["values"] == pytest.approx(alone["values"], rel=1e-5)
-        assert_close(shared["mean"], alone["mean"], 1e-5)
-        assert shared["calls"] < 0.65 * alone["calls"]
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    assert first["values"] == second["values"] == pytest.approx(alone["values"], rel=1e-4)
+    assert first["theta"] == pytest.approx(second["theta"], rel=1e-6)
+    assert_close(second["mean"], alone["mean"], 1e-4)
+    assert_close(second["draw"], first["draw"], 1e-5)
+    assert max(first["calls"], second["calls"]) < 0.65 * alone["calls"]
+
+
+def test_host_tensors_go_through_the_gpu_under_nccl(monkeypatch):
+    monkeypatch.setattr("torch.distributed.get_backend", lambda: "nccl")
+    monkeypatch.setattr("torch.cuda.current_device", lambda: 3)
+    assert team._carrier(torch.device("cpu")) == torch.device("cuda:3")
 
 
 def test_rank_that_dies_ends_the_run_with_an_error(tmp_path, port):
@@ -49,4 +58,4 @@ def test_rank_that_dies_ends_the_run_with_an_error(tmp_path, port):
             process.kill()
             process.communicate()
     assert ranks[0].returncode == 1
-    assert "RuntimeError" in message and "all_reduce" in message
+    assert "RuntimeError" in message and "torch/distributed" in message

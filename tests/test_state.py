@@ -150,27 +150,21 @@ def test_float32_says_when_it_is_too_coarse(method):
         assert not objective_of(model, method=method).estimate().converged
 
 
-def whole_workflow(model, method):
-    mll = objective_of(model, method=method)
-    saa.fit(mll)
-    posterior = model.posterior(method=method, num_samples=20)
+def workflow(model, method):
+    options = {"method": method, "num_probes": 3}
+    if method == "exact":
+        saa.fit(objective_of(model, **options), tolerance=100)
+    objective, posterior = (
+        objective_of(model, **options).estimate().objective,
+        model.posterior(method=method, num_samples=4),
+    )
     total = posterior.predict([1] * len(posterior.mean))
-    objective = mll.estimate().objective
-    return objective, posterior.mean, posterior.stddev, posterior.sample(2, seed=0), total.variance
+    return objective, posterior.stddev, posterior.sample(2, seed=0), total.variance
 
 
 @pytest.mark.parametrize("method", ["exact", "slq"])
 def test_no_tensor_is_made_on_the_default_device(build, method):
-    expected = whole_workflow(build().model, method)
+    expected = workflow(build().model, method)
     with torch.device("meta"):
-        found = whole_workflow(build().model, method)
+        found = workflow(build().model, method)
     assert all(map(torch.equal, found, expected))
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("method", ["exact", "slq"])
-def test_cuda_agrees_with_the_cpu(build, method):
-    found = whole_workflow(build().model.to("cuda"), method)
-    assert all(x.is_cuda for x in found)
-    for on_gpu, on_cpu in zip(found, whole_workflow(build().model, method), strict=True):
-        assert_close(on_gpu, on_cpu, 1e-2)

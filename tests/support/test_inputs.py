@@ -210,3 +210,18 @@ def test_awkward_problems_give_a_right_answer_or_a_clear_message(kind, method):
     assert result.converged == (kind in WELL_POSED), result
     if result.converged:
         assert_close(posterior.mean, case.posterior()[0], 1e-6)
+
+
+@pytest.mark.parametrize("has_matmat", [True, False])
+def test_scipy_operator_is_given_whole_blocks_if_it_takes_them(has_matmat):
+    shapes = set()
+
+    def product(matrix):
+        return lambda x: shapes.add(x.shape[1:]) or matrix @ x
+
+    names = {"matvec": A, "rmatvec": A.T} | ({"matmat": A, "rmatmat": A.T} if has_matmat else {})
+    operator = scipy.sparse.linalg.LinearOperator(
+        A.shape, dtype=float, **{k: product(x) for k, x in names.items()}
+    )
+    assert_close(answer(operator), answer())
+    assert (12,) in shapes if has_matmat else shapes == {()}

@@ -49,7 +49,12 @@ def krige(
 
 def _from_all(known: Tensor, new: Tensor, kernel: BoundKernel) -> tuple[Operator, Tensor]:
     needed = 8.0 * len(known) * (3 * len(known) + 3 * len(new))
-    require_memory(needed, f"Exact kriging at {len(new)} places", "Give Points some neighbors")
+    require_memory(
+        needed,
+        f"Exact kriging at {len(new)} places",
+        "Give Points some neighbors",
+        kernel.like.device,
+    )
     root = semidefinite_root(kernel(known, known))
     half = torch.cat(
         [

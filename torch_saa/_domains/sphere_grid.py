@@ -122,7 +122,10 @@ class SphereGrid(Grid):
     def _zonal(self, kernel: BoundKernel, period: int) -> ZonalCovariance:
         needed = _COPIES * kernel.like.element_size() * self._entries(period)
         require_memory(
-            needed, f"A SphereGrid of shape {self.shape}", "Use SpherePoints for so fine a mesh"
+            needed,
+            f"A SphereGrid of shape {self.shape}",
+            "Use SpherePoints for so fine a mesh",
+            kernel.like.device,
         )
         north = self._edges[0, 0] + (np.arange(self.shape[0]) + 0.5) * self.spacing[0]
         east, north = np.meshgrid(

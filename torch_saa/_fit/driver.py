@@ -159,7 +159,7 @@ class _Fit:
         )
         if warm := descend(basis, self._starts):
             self._best_x = warm.best.x
-            self._best_x = resolve_noise(self._objective, basis, warm.best.x)
+            self._best_x = self._objective.agree(resolve_noise(self._objective, basis, warm.best.x))
         self._refresh_basis()
         return warm
 
@@ -167,7 +167,7 @@ class _Fit:
         """Step until a trusted curvature confirms that little is left. Returns any failure."""
         objective, measured_at = self._objective, None
         while not (failure := objective.failure_at(descent.best.x)):
-            gain, tolerance = descent.remaining_gain(), self._stopping_gain()
+            gain, tolerance = objective.agree((descent.remaining_gain(), self._stopping_gain()))
             self._gain = gain
             status = f"evaluation {len(objective.history)}, F = {descent.best.value:.2f}"
             self._bar.show(status, gain, tolerance)
@@ -244,7 +244,9 @@ class _Fit:
         """A descent that has gone below `best` from another start, if the residuals suggest one."""
         objective = self._objective
         objective.move_to(best.x)
-        x = finer_start(objective, best.x, self._starts[1], objective.record_at(best.x).weights)
+        x = objective.agree(
+            finer_start(objective, best.x, self._starts[1], objective.record_at(best.x).weights)
+        )
         if x is None or not self._affords(1 + _BASIN_STEPS) or (start := objective(x)) is None:
             return None
         descent = Descent(
@@ -283,6 +285,7 @@ class _Fit:
         self._scatter = gradient_covariance(
             objective.latest, self._coordinates, descent.hessian, best
         )
+        self._scatter = objective.agree(self._scatter)
         if not (scatters_too_much(descent.hessian, self._scatter) and self._affords(1)):
             return False
         if not self._effort.add_probes():

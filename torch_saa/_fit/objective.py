@@ -48,11 +48,12 @@ class FitObjective:
 
     def __init__(self, mll: SAAMarginalLogLikelihood) -> None:
         self.mll, self.model = mll, mll.model
+        self.agree = self.model.system().workspace.team.agree
         skipped = [x for trend in self.model.prior.trends() for x in trend.parameters]
         self.coordinates = Coordinates(self.model, skipped)
         choose_units(self.model, self.coordinates)
-        starts = self.coordinates.get(), _default_start(self.model, self.coordinates)
-        self.wide_box, self.box = box_around(self.model, self.coordinates, *starts)
+        starts = self.agree((self.coordinates.get(), _default_start(self.model, self.coordinates)))
+        self.wide_box, self.box = self.agree(box_around(self.model, self.coordinates, *starts))
         # The user's, and that from the data.
         self.starts = self.clip(starts[0]), self.clip(starts[1])
         self.history: list[FitStep] = []
@@ -81,11 +82,12 @@ class FitObjective:
         except (IndefiniteError, OutsideSupportError) as error:
             self.last_failure = str(error)
             return None
-        self.last_failure = self.failure_at(x) or self.last_failure
-        return None if self.failure_at(x) else point
+        self.last_failure = self.failure_at(point.x) or self.last_failure
+        return None if self.failure_at(point.x) else point
 
     def evaluate(self, x: np.ndarray) -> Point:
         """F at `x`, however inexact."""
+        x = self.agree(x)
         self.move_to(x)
         system, effort = self.model.system(), self.effort
         found = self._evaluate(system, self.solver(system))
@@ -97,7 +99,7 @@ class FitObjective:
                 or fresh
                 or np.abs(x - self._curvature[0]).max() > _SAME_CURVATURE
             ):
-                self._curvature = x, self._information.at(x, system, found)
+                self._curvature = x, self.agree(self._information.at(x, system, found))
             point = replace(point, curvature=self._curvature[1])
         if not self.is_exact:
             effort.note(point, system, found.report.iterations)
@@ -122,7 +124,7 @@ class FitObjective:
 
     def surrogate(self, basis: Basis, x: np.ndarray) -> Point | None:
         """The surrogate's F at `x`, or None where the numerics fall short."""
-        self.move_to(x)
+        self.move_to(x := self.agree(x))
         system = self.independent_system()
         try:
             found = self._evaluate(system, SurrogateSolver(system, projection_of(basis, system)))
@@ -171,7 +173,7 @@ class FitObjective:
         return Evaluation(system, solver, restricted=restricted, profile=True)
 
     def _point(self, x: np.ndarray, found: Evaluation) -> Point:
-        gradient = self.coordinates.gradient(found.estimate.objective)
+        gradient = self.agree(self.coordinates.gradient(found.estimate.objective))
         return Point(x, found.per_probe.detach().cpu().double().numpy(), gradient, found.bias)
 
 

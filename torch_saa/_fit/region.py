@@ -47,7 +47,7 @@ def choose_units(model: InverseModel, coordinates: Coordinates) -> None:
             far = float(np.clip(math.copysign(unit, step), low[i] - x[i], high[i] - x[i]))
             bend = (responses(i, far) - here) / far - (responses(i, step) - here) / step
             units[i] = unit if bend[:, 0].norm() < _LINEAR * of_mean else units[i]
-    coordinates.rescale(units)
+    coordinates.rescale(model.system().workspace.team.agree(units))
 
 
 def box_around(

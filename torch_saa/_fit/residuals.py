@@ -19,7 +19,7 @@ def heavy_tail_notes(objective: FitObjective, weights: Tensor) -> Iterator[str]:
     """From `weights` (m,) = Ψ⁻¹ r at the model's present θ."""
     system, rows = objective.model.system(), len(weights)
     deviations = system.noise.diagonal().sqrt()[:, None]
-    found = _kurtosis(deviations * weights[:, None]).item()
+    found = objective.agree(_kurtosis(deviations * weights[:, None]).item())
     limit = 3 + max(_LEAST_EXCESS, _SIGNIFICANT * (24 / rows) ** 0.5)
     if system.noise_model.mixture() or not found > limit:
         return

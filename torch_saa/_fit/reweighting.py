@@ -37,12 +37,12 @@ class Reweighting:
 
     def update(self, x: np.ndarray) -> tuple[np.ndarray, float]:
         """The next x, with the model and its weights moved there; and what plain EM would gain."""
-        objective = self._objective
+        objective, team = self._objective, self._objective.model.system().workspace.team
         objective.coordinates.set(x)
-        previous, self._squares = self._squares, self._expected_squares()
+        previous, self._squares = self._squares, team.share(self._expected_squares())
         before, squares = self._loss(x, None)[0], self._squares
         moved, loss = self._minimum(x, squares)
-        gain = before - loss
+        gain = team.agree(before - loss)
         if previous is not None and gain < _RESTART * self._gain:
             # Plain EM crawls where the field can bend to single data, so it gets momentum.
             squares = (
@@ -51,7 +51,7 @@ class Reweighting:
                 ** _MOMENTUM
             )
             moved = self._minimum(moved, squares)[0]
-        objective.coordinates.set(moved)
+        objective.coordinates.set(moved := team.agree(moved))
         self._mixture.reweigh(squares, objective.model.system().observed)
         objective.forget()
         self._gain = gain

@@ -96,7 +96,7 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         strategy = Strategy(method, preconditioner, lanczos, through_gaps=isinstance(probes, str))
         rows = len(model.train_targets)
         count, probes = (
-            draw_count(num_probes, rows, "num_probes", minimum=2),
+            draw_count(num_probes, model.train_targets, "num_probes", minimum=2),
             _checked(probes, rows),
         )
         self._astray = 0

@@ -97,6 +97,7 @@ class InverseModel(GP):
             if noise is not None:
                 self.noise = noise
             start_from_data(self.system())
+            self._share_state()
 
     @plain_modes
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
@@ -166,6 +167,7 @@ class InverseModel(GP):
                 "model() takes no points, since A says what is observed. For the field given the "
                 "data use model.posterior(), and for new places model.posterior().at(locations)."
             )
+        self._share_state()
         system = self.system()
         distribution = MultivariateNormal(system.forward @ self.prior.mean, system.signal)
         # So that a likelihood can tell which of its rows have a datum.
@@ -240,6 +242,12 @@ class InverseModel(GP):
             observed.to(device),
             values[observed].to(workspace.operator.zeros(0)),
         )
+
+    def _share_state(self) -> None:
+        """Give every rank the first one's θ, from which rounding would let them drift."""
+        if (team := self._forward.team).shared:
+            for tensor in self.state_dict().values():
+                tensor.data.copy_(team.share(tensor.clone()))
 
     def _penalty(self) -> Tensor | float:
         if type(self).forward is not InverseModel.forward:

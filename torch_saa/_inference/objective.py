@@ -90,6 +90,10 @@ class Evaluation:
         self.per_probe = (
             (self.logdets + self.misfit) / 2 + system.penalty() + system.noise_penalty()
         )
+        if (team := system.workspace.team).shared:
+            # The first rank's value, with this rank's graph.
+            own = self.per_probe.detach()
+            self.per_probe = team.share(own.clone()) + (self.per_probe - own)
         if not self.per_probe.isfinite().all():
             raise ValueError(
                 "The objective is not finite. Check that the mean and the hyperparameters are, "
@@ -100,8 +104,8 @@ class Evaluation:
             1, self.misfit.item() / rows
         )
         rounding += 4 * precision.eps * (self.logdets[0].abs() + self.misfit).item()
-        self.bias = self.report.truncation / 2 + rounding
-        self.failure = self.report.failure or precision.failure(self.report.signal_to_noise, rows)
+        failure = self.report.failure or precision.failure(self.report.signal_to_noise, rows)
+        self.bias, self.failure = team.agree((self.report.truncation / 2 + rounding, failure))
 
     @cached_property
     def estimate(self) -> Estimate:

@@ -70,7 +70,11 @@ class Posterior:
         """(count, p) draws. The same `seed` gives the same draws."""
         view = self._current()
         system = view.conditioning.system
-        return view.sample(generator(seed), draw_count(count, system.prior.size, "count")).T
+        count, rng = (
+            draw_count(count, system.prior.mean, "count"),
+            system.workspace.team.agree(generator(seed)),
+        )
+        return view.sample(rng, count).T
 
     def predict(self, L: Any) -> "Posterior":
         """The posterior of L s, without noise: a regional total, say, or rays that were held out.

@@ -61,7 +61,11 @@ class FreeTrends:
         )
         key = ("visible", *design.sum(dim=0).tolist())
         seen = (
-            system.workspace.remember(key, lambda: _visible(system, design)) if self.trends else []
+            system.workspace.remember(
+                key, lambda: system.workspace.team.agree(_visible(system, design))
+            )
+            if self.trends
+            else []
         )
         self._seen = design.new_tensor(seen, dtype=torch.bool)
         self.design, self.present = design[:, self._seen], self._present[self._seen]

@@ -118,7 +118,7 @@ def _loosest_tolerance(posterior: Conditioning, functionals: Operator, solver: S
         errors = functionals.times(posterior.explain(data, solver, tolerance)) - right
         excess = (errors.square().mean(dim=1) / allowed).nan_to_num(0, 0).mean().item()
 
-        if excess <= 1:
+        if posterior.system.workspace.team.agree(excess <= 1):
             return max(tolerance, _SAFE_TOLERANCE)
     return _SAFE_TOLERANCE
 
@@ -167,6 +167,9 @@ def _corrected(
     for block in posterior.column_blocks(most, "draws"):
         total += draw(rng, block.stop - block.start).square().sum(dim=1)
         variance, error = base + sign * total / block.stop, total * math.sqrt(2) / block.stop**1.5
-        if block.stop >= _FEWEST_DRAWS and (error <= variance * math.sqrt(2 / most)).all():
+        enough = block.stop >= _FEWEST_DRAWS and bool(
+            (error <= variance * math.sqrt(2 / most)).all()
+        )
+        if posterior.system.workspace.team.agree(enough):
             break
     return variance, error

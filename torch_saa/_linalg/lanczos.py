@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.errors import OPTIMISER_CURE
+from .._support.team import ALONE, Team
 from .layout import contiguous
 from .quadrature import ErrorTracker, tridiagonal_functions
 
@@ -84,6 +85,7 @@ def lanczos(
     max_steps: int,
     tolerable_overlap: float,
     max_vectors: float = math.inf,
+    team: Team = ALONE,
 ) -> LanczosResult:
     """A^power w and wᵀ log(A) w for each column w of `starts` (m, k), with A positive definite.
 
@@ -96,11 +98,11 @@ def lanczos(
     reaches `tolerable_overlap`: 0 is always, and infinity never. So is the next, since the
     recurrence would bring the overlap back from the vector before.
 
-    The host waits for the device once a step.
+    The host waits for the device once a step. All of `team` act on the first rank's scalars.
     """
     size, count = starts.shape
     norm_tensor = torch.linalg.vector_norm(starts, dim=0)
-    norms = _to_host(norm_tensor)
+    norms = _to_host(team.share(norm_tensor))
     is_solve = np.array(powers) == -1
     tracker = ErrorTracker(norms**2)
     vectors = starts.new_zeros(count, size)
@@ -123,7 +125,9 @@ def lanczos(
         spaces.orthogonalize_(residual, foreseen)
         overlap = _dots(sums.add_(current), residual).abs()
         beta = torch.linalg.vector_norm(residual, dim=1, keepdim=True)
-        diagonal, off_diagonal, overlaps = _to_host(torch.cat([alpha, beta, overlap], dim=1)).T
+        diagonal, off_diagonal, overlaps = _to_host(
+            team.share(torch.cat([alpha, beta, overlap], dim=1))
+        ).T
         lost = (overlaps / max(tolerable_overlap, 1e-100) > off_diagonal) & ~foreseen
         follow_up[active] = lost
         if lost.any():
@@ -131,7 +135,7 @@ def lanczos(
             slight = _SLIGHT_OVERLAP * torch.finfo(starts.dtype).eps ** 0.5
             if (overlaps > slight * off_diagonal)[lost].any():
                 beta = torch.linalg.vector_norm(residual, dim=1, keepdim=True)
-                off_diagonal = _to_host(beta[:, 0])
+                off_diagonal = _to_host(team.share(beta)[:, 0])
 
         tridiagonals.append(np.zeros((count, 2)))
         tridiagonals[-1][active] = np.column_stack([diagonal, off_diagonal])

@@ -122,7 +122,9 @@ class Operator(LinearOperator):
 
     def _require_dense_memory(self) -> None:
         task = f"A dense matrix of shape {tuple(self.shape)}"
-        require_memory(3 * self.dtype.itemsize * self.numel(), task, "Use products with it")
+        require_memory(
+            3 * self.dtype.itemsize * self.numel(), task, "Use products with it", self.device
+        )
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         return _over_batch(self.times, rhs)

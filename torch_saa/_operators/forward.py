@@ -7,10 +7,12 @@ import numpy as np
 import scipy.sparse
 import torch
 from linear_operator.operators import LinearOperator
+from scipy.sparse.linalg import LinearOperator as SciPyOperator
 from torch import Tensor
 
 from .._support.inputs import check_finite, check_real, integer, real_array
 from .._support.modes import plain_modes
+from .._support.precision import require_float64
 from .base import Operator
 from .composite import BlockDiagonal, Kronecker
 from .function import FunctionOperator
@@ -23,14 +25,15 @@ def as_operator(value: Any, name: str = "A") -> Operator:
     if isinstance(value, Operator):
         return value.to(torch.float64)
     if isinstance(value, Tensor | LinearOperator):
+        require_float64(lambda: torch.zeros(0, device=value.device))
         return _from_torch(value, name).to(value.device)
     if scipy.sparse.issparse(value):
         return _from_scipy(value, name)
     if hasattr(value, "matvec") and hasattr(value, "shape"):
         check_real(np.dtype(getattr(value, "dtype", float)), name)
-        return FunctionOperator(
-            _NumpyProduct(value, "matvec"), _NumpyProduct(value, "rmatvec"), value.shape
-        )
+        batched = hasattr(value, "matmat") and hasattr(value, "rmatmat")
+        forward, adjoint = (_NumpyProduct(value, prefix, batched) for prefix in ("", "r"))
+        return FunctionOperator(forward, adjoint, value.shape, batched=batched)
     if callable(value):
         raise TypeError(
             f"{name} is a function. Wrap it with its adjoint: "
@@ -99,13 +102,32 @@ class _NumpyProduct:
     """One product of a SciPy or PyLops operator. A class, since closures do not pickle."""
 
     operator: Any
-    method: str
+    prefix: str
+    batched: bool
 
-    def __call__(self, vector: Tensor) -> np.ndarray:
+    def __call__(self, argument: Tensor) -> np.ndarray:
+        array, by_vector = (
+            argument.detach().cpu().double().numpy(),
+            getattr(self.operator, f"{self.prefix}matvec"),
+        )
         try:
-            return getattr(self.operator, self.method)(vector.detach().cpu().double().numpy())
+            if not self.batched:
+                return by_vector(array)
+            if self._has_own_matmat():
+                return getattr(self.operator, f"{self.prefix}matmat")(array)
+            return np.stack([np.ravel(by_vector(x.copy())).copy() for x in array.T], axis=1)
         except NotImplementedError as error:
-            raise ValueError(f"A has no {self.method}. Define both matvec and rmatvec.") from error
+            raise ValueError(
+                f"A has no {self.prefix}matvec. Define both matvec and rmatvec."
+            ) from error
+
+    def _has_own_matmat(self) -> bool:
+        """SciPy's stand-in loops too, but passes (n, 1) columns, which many a matvec gets wrong."""
+        given = vars(self.operator).get(f"_CustomLinearOperator__{self.prefix}matmat_impl", True)
+        inherited = [
+            getattr(kind, "_matmat", None) for kind in (type(self.operator), SciPyOperator)
+        ]
+        return given is not None and inherited[0] is not inherited[1]
 
 
 @dataclass(frozen=True)

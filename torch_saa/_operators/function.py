@@ -1,8 +1,10 @@
 """Matrix-free operators, from a user's pair of functions."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +25,8 @@ class FunctionOperator(Operator):
         shape: (m, n).
         batched: If true, the functions take k vectors at once, as columns: (n, k) ↦ (m, k).
         input_dtype: The dtype that the functions need. Default: that of the model.
+        device: Where the functions need their arguments. The model is put there, if it has
+            float64; wherever the model goes, arguments are sent there. Default: with the model.
     """
 
     def __init__(
@@ -33,6 +37,7 @@ class FunctionOperator(Operator):
         *,
         batched: bool = False,
         input_dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
         _anchor: Tensor | None = None,
     ) -> None:
         self._matvec = instance(matvec, "matvec", Callable, "a function")
@@ -44,6 +49,10 @@ class FunctionOperator(Operator):
         self._input_dtype = instance(input_dtype, "input_dtype", torch.dtype | None, "a dtype")
         # linear_operator reads dtype and device off a tensor, and rebuilds operators by keyword.
         on_host = torch.empty(0, dtype=torch.float64, device="cpu")
+        self._input_device = None if device is None else torch.device(device)
+        if _anchor is None and device is not None:
+            with suppress(TypeError):
+                _anchor = on_host.to(device)
         self._anchor = on_host if _anchor is None else _anchor
         super().__init__(
             matvec=matvec,
@@ -51,6 +60,7 @@ class FunctionOperator(Operator):
             shape=self._shape,
             batched=batched,
             input_dtype=input_dtype,
+            device=device,
             _anchor=self._anchor,
         )
 
@@ -84,13 +94,19 @@ class FunctionOperator(Operator):
     def _call(self, function: Callable, name: str, columns: Tensor, rows: int) -> Tensor:
         def checked(argument: Tensor) -> Tensor:
             # A copy, since the function may write to its argument or return a reused buffer.
-            argument = argument.to(self._input_dtype or argument.dtype).clone(
-                memory_format=torch.contiguous_format
+            argument = (
+                argument.to(self._input_dtype or argument.dtype)
+                .to(self._input_device or argument.device)
+                .clone(memory_format=torch.contiguous_format)
             )
             # An adjoint may itself be written with autograd.
             with torch.enable_grad():
                 result = function(argument)
-            return _check_result(result, name, argument, rows).to(columns, copy=True)
+            return (
+                _check_result(result, name, argument, rows)
+                .to(columns.device)
+                .to(columns.dtype, copy=True)
+            )
 
         if self._batched:
             return checked(columns)
@@ -140,7 +156,8 @@ def _check_result(result: Any, name: str, argument: Tensor, rows: int) -> Tensor
             f"A's {name} must map shape {tuple(argument.shape)} to {expected}, but returned "
             f"{tuple(result.shape)}. Check that shape is (m, n), and flatten images."
         )
-    if not result.isfinite().all():
+    # On a device this would make the host wait at each call. The solvers' own checks see it there.
+    if result.is_cpu and not np.isfinite(result.detach().double().numpy()).all():
         raise ValueError(
             f"A's {name} returned NaN or infinite values, but must be finite. Check A's entries, "
             "or the solver inside it."

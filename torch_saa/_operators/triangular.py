@@ -14,10 +14,10 @@ SOLVE_COST = 2
 
 def solve_lower(lower: Sparse, columns: Tensor, *, transposed: bool = False) -> Tensor:
     """W⁻¹ · columns (n, k), or W⁻ᵀ · columns, for a lower triangular W."""
-    if columns.is_cuda or (columns.is_cpu and torch.backends.mkl.is_available()):
+    if not columns.is_cpu or torch.backends.mkl.is_available():
         matrix = lower.t_csr if transposed else lower.csr
         return torch.triangular_solve(contiguous(columns), matrix, upper=transposed).solution
-    # Elsewhere torch has no sparse solve, so SciPy does it on the host.
+    # On a CPU without MKL, torch has no sparse solve.
     on_host = lower.to_scipy().T if transposed else lower.to_scipy()
     solved = spsolve_triangular(on_host, columns.cpu().numpy(), lower=not transposed)
     return torch.from_numpy(solved).to(columns)

@@ -19,7 +19,6 @@ from .._operators.matrices import Dense, Sparse
 from .._priors.field import Field
 from .._solvers.system import System
 from .._support.inputs import integer, integers
-from .._support.memory import require_memory
 from .base import Preconditioner
 from .low_rank import LowRankFactor
 from .projection import CORE_COPIES, Projection, forward_of
@@ -102,8 +101,7 @@ def projection_of(basis: Basis, system: System) -> Projection:
 def _project(basis: Basis, system: System) -> Projection:
     if not system.prior.fields():
         raise ValueError(f"{basis} needs a prior with a domain. Use preconditioner=None.")
-    limit = system.workspace.memory_limit
-    require_memory(projection_bytes(basis, system), f"{basis}", "Use fewer nodes", limit)
+    system.workspace.require(projection_bytes(basis, system), f"{basis}", "Use fewer nodes")
     bases = [basis.matrix(system)]
     for field in system.prior.fields()[1:]:
         # Independent values cannot be interpolated, so each is a node; if they are many, one is.

@@ -92,7 +92,7 @@ def choose(system: System, columns: int) -> Basis | SparseWhitener | None:
     if not system.prior.fields():
         return None
     model = CostModel(system, columns)
-    basis, time = _best_basis(system, model)
+    basis, time = system.workspace.team.agree(_best_basis(system, model))
 
     return (
         SparseWhitener() if whitener_time(SparseWhitener(), system, model, time) < time else basis
@@ -108,7 +108,7 @@ def _best_basis(system: System, model: CostModel) -> tuple[Basis | None, float]:
         for basis, missed_variance in _refinements(kind, model):
             # With more nodes than data, the surrogate is harder to factor than Ψ itself.
             needless = math.prod(basis.nodes) > len(system.data)
-            if needless or projection_bytes(basis, system) > system.workspace.memory_limit:
+            if needless or projection_bytes(basis, system) > system.workspace.memory:
                 break
             latest = found[basis] = model.predict(basis, missed_variance)
             # A coarser basis misses at least as much, though its few cells may not show it.

@@ -33,7 +33,9 @@ class Footprints(NamedTuple):
 
 def footprints(system: System) -> Footprints:
     """Of the first field of the prior. Computed once."""
-    return system.workspace.remember(Footprints, lambda: _measure(system))
+    return system.workspace.remember(
+        Footprints, lambda: system.workspace.team.agree(_measure(system))
+    )
 
 
 def _measure(system: System) -> Footprints:

@@ -52,6 +52,8 @@ def strongest_cells(system: System) -> np.ndarray:
         matrix = forward_of(system).to(torch.float64).to_scipy()
         norms = np.bincount(matrix.indices, matrix.data**2, minlength=matrix.shape[1])
         # Rounded, so that a change of units breaks no tie.
-        return np.argsort(-(norms / norms.max()).astype(np.float32), kind="stable")
+        return system.workspace.team.agree(
+            np.argsort(-(norms / norms.max()).astype(np.float32), kind="stable")
+        )
 
     return system.workspace.remember("strongest cells", compute)

@@ -13,7 +13,6 @@ from .._operators.scattered import KERNEL_ENTRY_COST
 from .._operators.structure import picked_columns
 from .._solvers.system import System
 from .._support.inputs import instance, integer
-from .._support.memory import require_memory
 from .._support.random import generator, rademacher
 from .base import Factor, Preconditioner
 from .bases import Basis, projection_of
@@ -57,7 +56,7 @@ class SparseWhitener(Preconditioner):
         if not system.prior.fields():
             raise ValueError("SparseWhitener needs a prior with a domain. Use preconditioner=None.")
         plan, device = Plan(self, system), system.data.device
-        require_memory(plan.memory, f"{self}", "Use fewer neighbors", system.workspace.memory_limit)
+        system.workspace.require(plan.memory, f"{self}", "Use fewer neighbors")
         pattern = system.workspace.remember(
             (Neighbors, plan.count), lambda: _pattern(system, plan.count)
         )
@@ -118,7 +117,7 @@ def _from_kernel(system: System) -> Callable[[Tensor], Tensor]:
 def _from_draws(system: System, count: int, basis: Basis | None) -> Callable[[Tensor], Tensor]:
     retained = system.workspace.retained
     draws = None if retained is None else retained.get((_Draws, count, basis))
-    growth = draws.growth(system) if draws else None
+    growth = system.workspace.team.agree(draws.growth(system)) if draws else None
     if draws is None or growth is None:
         draws, growth = _Draws(system, count, basis), 1.0
         if retained is not None:

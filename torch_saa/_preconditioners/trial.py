@@ -23,13 +23,13 @@ def whitener_time(
     whitener: SparseWhitener, system: System, model: CostModel, rival: float
 ) -> float:
     """The time of an evaluation with `whitener`; infinite once it cannot beat the `rival` time."""
-    plan = Plan(whitener, system)
+    plan, team = Plan(whitener, system), system.workspace.team
     setup = plan.drawing / _DRAW_USES + plan.building / _FACTOR_USES
     step = model.step_time(plan.applying)
     allowed = min(int((rival - setup) / step), _MAX_STEPS)
-    if allowed < _BEST_STEPS or plan.memory > system.workspace.memory_limit:
+    if allowed < _BEST_STEPS or plan.memory > system.workspace.memory:
         return math.inf
-    if footprints(system).overlap(plan.count) > _MAX_OVERLAP:
+    if team.agree(footprints(system).overlap(plan.count)) > _MAX_OVERLAP:
         return math.inf
     factor, rows = whitener.factor(system), len(system.data)
     result = lanczos(
@@ -39,6 +39,7 @@ def whitener_time(
         tolerances=[_TOLERANCE * rows],
         max_steps=allowed,
         tolerable_overlap=0,
+        team=team,
     )
     system.workspace.products += int(result.steps[0])
 

@@ -95,5 +95,5 @@ class Prior(Module, ABC):
     @torch.no_grad()
     def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
         """(count, n) draws from the prior. The same `seed` gives the same draws."""
-        count, rng = draw_count(count, self.size, "count"), generator(seed)
+        count, rng = draw_count(count, self.mean, "count"), generator(seed)
         return self.mean + self.sampler()(rng, count).T

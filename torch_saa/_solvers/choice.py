@@ -8,7 +8,6 @@ from torch import Tensor
 from .._preconditioners.base import Factor, Preconditioner
 from .._preconditioners.choice import Request, factor_of, resolve
 from .._support.inputs import instance, option
-from .._support.memory import require_memory
 from .base import DirectSolver, Solver
 from .cholesky import CholeskySolver
 from .gaps import GapSolver
@@ -48,7 +47,7 @@ class Strategy:
             return self.method == "exact"
         _, cost, memory = _direct(system)
         product = system.psi.cost + _LANCZOS_ENTRY_COST * len(system.data)
-        fits = memory <= system.workspace.memory_limit
+        fits = memory <= system.workspace.memory
         return fits and cost <= lanczos_products * product + _TRIVIAL_COST
 
     def gaps(self, system: System) -> int:
@@ -80,7 +79,7 @@ def direct_solver(system: System) -> DirectSolver:
     """The direct solver that the structure of Ψ allows."""
     kind, _, memory = _direct(system)
     task = f"The exact method for {len(system.data)} data"
-    require_memory(memory, task, 'Use method="slq"', system.workspace.memory_limit)
+    system.workspace.require(memory, task, 'Use method="slq"')
     return kind(system)
 
 
@@ -92,4 +91,4 @@ def is_trivial(system: System) -> bool:
 def _direct(system: System) -> tuple[type[DirectSolver], float, float]:
     """The cheapest kind among those that fit in memory, with its cost and its bytes."""
     suited = ((kind, *needs) for kind in _DIRECT if (needs := kind.requirements(system)))
-    return min(suited, key=lambda x: (x[2] > system.workspace.memory_limit, x[1]))
+    return min(suited, key=lambda x: (x[2] > system.workspace.memory, x[1]))

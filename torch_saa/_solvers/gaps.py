@@ -45,7 +45,7 @@ class GapSolver(Solver):
             isinstance(forward, Product) and isinstance(forward.inner, Kronecker)
         ):
             return 0
-        fits = separable_requirements(*parts[0].parts)[1] <= system.workspace.memory_limit
+        fits = separable_requirements(*parts[0].parts)[1] <= system.workspace.memory
         return (parts[0].shape[0] - len(system.data)) * fits
 
     def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:

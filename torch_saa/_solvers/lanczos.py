@@ -11,7 +11,6 @@ from torch import Tensor
 from .._linalg.lanczos import LanczosResult, lanczos
 from .._operators.base import Gradients
 from .._preconditioners.base import Factor
-from .._support.memory import require_memory
 from .._support.random import generator, rademacher
 from .base import Report, Solver
 from .system import System
@@ -123,10 +122,10 @@ def run_lanczos(
     report: Report,
 ) -> LanczosResult:
     """The power −1/2 on `probes` and −1 on `rhs`, in one block. A failure goes into `report`."""
-    counts, limit = (probes.shape[1], rhs.shape[1]), system.workspace.memory_limit
+    counts, limit = (probes.shape[1], rhs.shape[1]), system.workspace.memory
     vector_bytes = len(rhs) * rhs.element_size()
-    require_memory(
-        _FEWEST_USEFUL_STEPS * sum(counts) * vector_bytes, "Lanczos", "Use fewer probes", limit
+    system.workspace.require(
+        _FEWEST_USEFUL_STEPS * sum(counts) * vector_bytes, "Lanczos", "Use fewer probes"
     )
     overlap = 0.0 if options.reorthogonalize else math.inf
     if options.reorthogonalize == "auto":
@@ -141,6 +140,7 @@ def run_lanczos(
         max_steps=options.max_steps,
         tolerable_overlap=overlap,
         max_vectors=limit / vector_bytes,
+        team=system.workspace.team,
     )
     if not result.converged:
         steps = result.steps.max()

@@ -18,7 +18,8 @@ from .._operators.psi import Psi
 from .._operators.structure import project, select_rows, stored
 from .._priors.base import Prior
 from .._support.errors import OPTIMISER_CURE
-from .._support.precision import Precision
+from .._support.memory import device_memory, require_memory
+from .._support.precision import Precision, require_float64
 from .._support.team import Team
 
 # Results such as AU that are kept at once: a fit moves between a few preconditioners.
@@ -37,8 +38,8 @@ class Workspace(torch.nn.Module):
 
     def __init__(self, operator: Operator, axes: int, team: Team, memory_limit: float) -> None:
         super().__init__()
-        self.operator, self.team, self.memory_limit = operator, team, memory_limit
-        self.rounding = rounding_inside(operator)
+        self.operator, self.team, self._memory_limit = operator, team, memory_limit
+        self.rounding = team.agree(rounding_inside(operator))
         # Every row as it was given, so that a detour through float32 loses nothing.
         self._source = operator
         self._selection: Sparse | None = None
@@ -57,6 +58,15 @@ class Workspace(torch.nn.Module):
             self.team.check_agreement(
                 torch.stack([known.norm(), self._source.t_times(known).norm()])
             )
+
+    @property
+    def memory(self) -> float:
+        """The bytes that an automatic choice may count on."""
+        return min(self._memory_limit, device_memory(self.operator.device))
+
+    def require(self, needed: float, task: str, cure: str) -> None:
+        """Refuse a `task` that needs more bytes than there are."""
+        require_memory(needed, task, cure, self.operator.device, self._memory_limit)
 
     def blank(self) -> "Workspace":
         """With the same resources, and nothing chosen or computed yet."""
@@ -84,6 +94,7 @@ class Workspace(torch.nn.Module):
             self._kept.clear()
 
     def _apply(self, fn: Callable[[Tensor], Any], recurse: bool = True) -> "Workspace":
+        require_float64(lambda: fn(self.operator.zeros(0)))
         target = fn(self.operator.zeros(0))
         if target.dtype not in (torch.float32, torch.float64):
             raise ValueError(
@@ -127,7 +138,7 @@ class System:
     @cached_property
     def covariance(self) -> Operator:
         """Q (n, n)."""
-        return stored(adopt(self.prior.covariance(), self.prior.size), self.workspace.memory_limit)
+        return stored(adopt(self.prior.covariance(), self.prior.size), self.workspace.memory)
 
     @cached_property
     def noise(self) -> Operator:

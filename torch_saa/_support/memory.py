@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import torch
+
 if sys.platform != "win32":
     import resource
 
@@ -25,10 +27,26 @@ def _system_limits() -> Iterator[tuple[float, str, str]]:
     yield page * os.sysconf("SC_PHYS_PAGES"), "this computer's memory", "use a larger computer"
 
 
-def require_memory(needed: float, task: str, cure: str, limit: float = math.inf) -> None:
-    """Raise `ValueError` if `task` needs more bytes than `limit`, or than the system has."""
+def device_memory(device: torch.device) -> float:
+    """The bytes that an accelerator has in all; infinite for the host, or if it does not say."""
+    backend = getattr(torch, device.type, None) if device.type != "cpu" else None
+    return (
+        backend.get_device_properties(device).total_memory
+        if backend is not None and hasattr(backend, "get_device_properties")
+        else math.inf
+    )
+
+
+def require_memory(
+    needed: float, task: str, cure: str, device: torch.device, limit: float = math.inf
+) -> None:
+    """Raise `ValueError` if `task` needs more bytes than `limit`, or than `device` has."""
     own = limit, "the memory limit", "raise it with InverseModel(..., memory_limit=bytes)"
-    for available, name, other_cure in (own, *_system_limits()):
+    of_device = [(device_memory(device), f"the memory of {device}", 'use model.to("cpu")')]
+    for available, name, other_cure in (
+        own,
+        *(_system_limits() if device.type == "cpu" else of_device),
+    ):
         if needed > available:
             raise ValueError(
                 f"{task} needs about {needed / 2**30:.3g} GiB, over {name} of "

@@ -1,6 +1,7 @@
 """How far rounding can move a result, and whether that is too far."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -43,3 +44,15 @@ class Precision:
             f"{subject} is too coarse for this problem: the signal is {signal_to_noise / rows:.1e} "
             f"times the noise variance, so rounding spoils the result. {cure}"
         )
+
+
+def require_float64(make: Callable[[], torch.Tensor]) -> None:
+    """Refuse the device of the tensor that `make` gives, if it has no float64."""
+    try:
+        make().double()
+    except TypeError as error:
+        raise ValueError(
+            "This device has no float64, as Apple's MPS has not, and the preconditioner needs it "
+            "even in a float32 model. Keep the model on the CPU. A projector can stay on that "
+            "device: FunctionOperator(..., device=..., input_dtype=torch.float32)."
+        ) from error

@@ -13,10 +13,11 @@ def generator(seed: int | None) -> np.random.Generator:
     return np.random.default_rng(None if seed is None else integer(seed, "seed", minimum=0))
 
 
-def draw_count(count: int, size: int, name: str, minimum: int = 1) -> int:
-    """`count`, if it is an integer and so many random vectors of length `size` fit in memory."""
+def draw_count(count: int, like: Tensor, name: str, minimum: int = 1) -> int:
+    """`count`, if it is an integer and so many random vectors such as `like` fit in memory."""
     count = integer(count, name, minimum=minimum)
-    require_memory(3 * 8 * count * size, f"{name}={count}", "Draw fewer")
+    for device in {like.device, torch.device("cpu")}:
+        require_memory(3 * 8 * count * len(like), f"{name}={count}", "Draw fewer", device)
     return count
 
 

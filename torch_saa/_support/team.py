@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor, distributed
 
 # A count ↦ slices that cover that range.
 Cut = Callable[[int], Iterator[slice]]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,13 @@ class Team:
     """The processes that work on one model: this one alone, or every rank of the default group."""
 
     shared: bool = False
+
+    def __post_init__(self) -> None:
+        if self.shared and not (distributed.is_available() and distributed.is_initialized()):
+            raise ValueError(
+                "distributed=True needs a process group. Start the script with torchrun and "
+                "call torch.distributed.init_process_group() first."
+            )
 
     def own_blocks(self, count: int, cut: Cut) -> Iterator[slice]:
         """This rank's share of `range(count)`, in the blocks that `cut` makes of it."""
@@ -27,10 +37,25 @@ class Team:
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum of `tensor` over the ranks, which may overwrite it."""
+        return self._exchange(tensor, distributed.all_reduce)
+
+    def share(self, tensor: Tensor) -> Tensor:
+        """The first rank's `tensor`, which may overwrite this one's."""
+        return self._exchange(tensor, lambda x: distributed.broadcast(x, 0))
+
+    def agree(self, value: T) -> T:
+        """The first rank's `value`. Ranks may round differently, and hang if they branch so."""
+        box = [value]
         if self.shared:
-            tensor = tensor.contiguous()
-            distributed.all_reduce(tensor)
-        return tensor
+            distributed.broadcast_object_list(box, 0, device=_carrier(torch.device("cpu")))
+        return box[0]
+
+    def _exchange(self, tensor: Tensor, collective: Callable[[Tensor], object]) -> Tensor:
+        if not self.shared:
+            return tensor
+        sent = tensor.to(_carrier(tensor.device)).contiguous()
+        collective(sent)
+        return sent.to(tensor.device)
 
     def fill_columns(self, zeros: Tensor, columns: Callable[[slice], Tensor], cut: Cut) -> Tensor:
         """Set `zeros[:, block] = columns(block)`, with each block computed on one rank."""
@@ -40,20 +65,19 @@ class Team:
 
     def check_agreement(self, values: Tensor) -> None:
         """Refuse ranks that hold different problems, whose shared products would be nonsense."""
-        if not self.shared:
-            return
-        if not (distributed.is_available() and distributed.is_initialized()):
-            raise ValueError(
-                "distributed=True needs a process group. Start the script with torchrun and "
-                "call torch.distributed.init_process_group() first."
-            )
-        extremes = torch.stack([values, -values])
-        distributed.all_reduce(extremes, distributed.ReduceOp.MAX)
+        greatest = partial(distributed.all_reduce, op=distributed.ReduceOp.MAX)
+        extremes = self._exchange(torch.stack([values, -values]), greatest)
         if not torch.allclose(extremes[0], -extremes[1], rtol=1e-6, atol=0):
             raise ValueError(
                 "The ranks hold different problems. Give every rank the whole of A and the data; "
                 "the model shares the work out itself."
             )
+
+
+def _carrier(device: torch.device) -> torch.device:
+    """Where a tensor on `device` must be to be sent: NCCL sends nothing from the host."""
+    only_gpu = device.type == "cpu" and distributed.get_backend() == "nccl"
+    return torch.device("cuda", torch.cuda.current_device()) if only_gpu else device
 
 
 ALONE = Team()
