@@ -18,7 +18,6 @@ import torch
 import torch_saa as saa
 
 THETA_0 = {"noise": 1e-3, "variance": 0.8147**2, "lengthscale": 0.9058}
-_fft_times = []
 
 
 def arguments(description, sections):
@@ -62,18 +61,6 @@ def timed(function, repeats=1):
         result = function()
         best = min(best, time.perf_counter() - start)
     return result, best
-
-
-def fft_unit():
-    """The best time so far of a 512 × 512 real FFT and its inverse, in float64."""
-    x = torch.ones(512, 512, dtype=torch.float64).cumsum(0)
-    _fft_times.append(timed(lambda: torch.fft.irfft2(torch.fft.rfft2(x)), repeats=300)[1])
-    return min(_fft_times)
-
-
-def in_units(seconds):
-    """A time as text, in FFT units and in seconds."""
-    return f"{seconds / fft_unit():,.0f} units ({seconds:.2f} s)"
 
 
 def peak_gigabytes():

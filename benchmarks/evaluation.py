@@ -8,7 +8,7 @@ import common
 import gpytorch
 import numpy as np
 import torch
-from common import evaluate, in_units, objective_of, reference, static_model, table, timed
+from common import evaluate, objective_of, reference, static_model, table, timed
 from gpytorch import settings
 from matplotlib import pyplot
 
@@ -29,7 +29,7 @@ def errors_and_time(args, nu, method, seeds):
         return [objective.item() - exact["objective"], *(gradient - exact["gradient"])]
 
     found, seconds = zip(*(timed(lambda x=seed: errors(x)) for seed in range(seeds)), strict=True)
-    return np.sqrt(np.square(found).mean(axis=0)), min(seconds), seconds[0]
+    return np.sqrt(np.square(found).mean(axis=0)), min(seconds)
 
 
 def ours(**options):
@@ -49,17 +49,6 @@ def by_gpytorch(**options):
     return objective
 
 
-def accuracy(args):
-    """The static problem at θ₀ with default options: RMS errors over 10 seeds"""
-
-    def row(nu):
-        errors, best, first = errors_and_time(args, nu, ours(), seeds=10)
-        gradient = ", ".join(f"{x:.2g}" for x in errors[1:])
-        return nu, f"{errors[0]:.2g}", gradient, in_units(best), in_units(first)
-
-    table(("ν", "F", "Gradient", "Time", "First call, with set-up"), map(row, (0.5, 1.5, 2.5)))
-
-
 def peers(args):
     """Error against time, beside dense Cholesky and GPyTorch's estimator on the same model"""
     tight = {
@@ -69,8 +58,7 @@ def peers(args):
     }
     methods = {
         "torch_saa, defaults": (ours(), 10),
-        "torch_saa, 8 probes": (ours(num_probes=8), 10),
-        "dense Cholesky": (ours(method="exact"), 2),
+        "dense Cholesky": (ours(method="exact"), 1),
         "GPyTorch, defaults": (by_gpytorch(), 10),
         "GPyTorch, tight": (by_gpytorch(**tight), 3),
     }
@@ -78,15 +66,20 @@ def peers(args):
 
     def rows():
         for nu, marker in ((1.5, "o"), (0.5, "x")):
+            unit = None
             for index, (name, (method, seeds)) in enumerate(methods.items()):
-                errors, seconds, _ = errors_and_time(args, nu, method, seeds)
+                errors, seconds = errors_and_time(args, nu, method, seeds)
+                unit = unit or seconds
                 pair = errors[0], np.linalg.norm(errors[1:])
                 for ax, error in zip(axes, pair, strict=True):
                     label = name if nu == 1.5 else None
                     ax.loglog(seconds, max(error, 1e-3), f"C{index}{marker}", label=label)
-                yield nu, name, *(f"{x:.2g}" for x in pair), f"{seconds:.2f}"
+                yield nu, name, *(f"{x:.2g}" for x in pair), f"{seconds / unit:.1f}"
 
-    table(("ν", "Method", "RMS error of F", "RMS norm of the gradient's error", "Seconds"), rows())
+    table(
+        ("ν", "Method", "RMS error of F", "RMS norm of the gradient's error", "Time over ours"),
+        rows(),
+    )
     for ax, title in zip(axes, ("Value", "Gradient"), strict=True):
         ax.set(title=f"{title} (dots ν = 3/2, crosses ν = 1/2)", xlabel="seconds")
         ax.set_ylabel("RMS error (exact drawn at 0.001)")
@@ -98,21 +91,21 @@ def growth_row(size, factor):
     problem = saa.problems.static_seismic(size, 32 * factor, 45 * factor)
     model, cells, entries = static_model(problem, 1.5), size**2, problem.operator._nnz()
     mll = objective_of(model)
-    (estimate, _), seconds = timed(lambda: evaluate(mll), repeats=3)
+    estimate, _ = evaluate(mll)
     with torch.no_grad():
         signal, columns = model().lazy_covariance_matrix, problem.data[:, None].repeat(1, 25)
         product = timed(lambda: signal @ columns, repeats=5)[1] / 25
     work = cells * math.log2(cells) + entries
-    timings = f"{1e3 * product:.1f}", f"{1e9 * product / work:.2f}", f"{seconds:.2f}"
-    return f"{size}²", len(problem.data), *timings, estimate.iterations, common.peak_gigabytes()
+    cost = f"{1e9 * product / work:.2f}"
+    return f"{size}²", len(problem.data), cost, estimate.iterations, common.peak_gigabytes()
 
 
 def growth(args):
     """Growth with the data and with the grid (ν = 3/2, θ₀)"""
     sizes = ((256, 1), (256, 2), (256, 3), (512, 1), (1024, 1), (1024, 3))
-    header = ("n", "m", "ms a product", "ns for each of n log₂ n + nnz", "Evaluation (s)")
+    header = ("n", "m", "A product, in ns for each of n log₂ n + nnz")
     table((*header, "Steps", "Peak"), (common.isolated(growth_row, *x) for x in sizes))
 
 
 if __name__ == "__main__":
-    common.run(__doc__, accuracy, peers, growth)
+    common.run(__doc__, peers, growth)

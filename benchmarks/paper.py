@@ -104,22 +104,24 @@ def table2(args):
 
 
 def table3(args):
-    """Table 3: the number of data (ν = 3/2, rank 20²). The paper's times are from its machine"""
+    """Table 3: the number of data (ν = 3/2, rank 20²)"""
 
     def row(factor, steps, slq_seconds, exact_seconds):
         problem = saa.problems.static_seismic(256, 32 * factor, 45 * factor)
         model = static_model(problem, 1.5)
         (found, _), seconds = timed(lambda: evaluate(chebyshev(model)), repeats=3)
-        exact_columns = "not run (not run)", ""
+        exact_columns = "not run", ""
         if exact_seconds:
             (exact, _), slow = timed(lambda: evaluate(objective_of(model, method="exact")))
             error = abs(found.objective - exact.objective).item() / found.std_error
-            exact_columns = f"{slow:.1f} ({exact_seconds})", f"{error:.1f}"
-        own = f"{found.iterations:.2f} ({steps})", f"{seconds:.2f} ({slq_seconds})"
-        return len(problem.data), *own, *exact_columns
+            exact_columns = (
+                f"{slow / seconds:.0f} ({exact_seconds / slq_seconds:.0f})",
+                f"{error:.1f}",
+            )
+        return len(problem.data), f"{found.iterations:.2f} ({steps})", *exact_columns
 
     printed = ((1, 2, 3), (11.25, 16.38, 22.25), (3.85, 4.05, 7.08), (34.82, 157.05, None))
-    header = ("m", "Steps", "SLQ seconds", "Exact seconds", "Error in standard errors")
+    header = ("m", "Steps", "Exact time over SLQ time", "Error in standard errors")
     table(header, map(row, *printed))
 
 
@@ -131,7 +133,7 @@ def table4(args):
     def row(basis, evaluations, steps, at_limit):
         model = copy.deepcopy(start)
         mll = objective_of(model, method="slq", preconditioner=basis, num_probes=18)
-        result, seconds = timed(lambda: saa.fit(mll))
+        result = saa.fit(mll)
         exact = common.exact_objective(model)
         return (
             basis,
@@ -140,12 +142,17 @@ def table4(args):
             f"{'converged' if result.converged else 'failed'} ({at_limit} at the limit of 350)",
             f"{abs(result.objective - exact) / result.objective_std_error:.1f}",
             f"{exact - best:.2f}",
-            f"{seconds:.0f}",
         )
 
-    header = ("Preconditioner", "Evaluations", "Steps", "Lanczos", "Error in standard errors")
+    header = (
+        "Preconditioner",
+        "Evaluations",
+        "Products for each column and evaluation",
+        "Lanczos",
+        "Error in standard errors",
+    )
     printed = ((saa.ChebyshevBasis((5, 10, 10)), None), (87, 44), (122, 303), (4, 36))
-    table((*header, "Exact F above the optimum", "Seconds"), map(row, *printed))
+    table((*header, "Exact F above the optimum"), map(row, *printed))
 
 
 if __name__ == "__main__":

@@ -1,54 +1,17 @@
-"""The posterior: its cost, its calibration, and its predictions of real data."""
+"""The posterior: its calibration, and its predictions of real data."""
 
 import os
 from functools import partial
 
 import common
 import numpy as np
-import scipy.sparse
 import torch
-from common import in_units, isolated, objective_of, reference, table, theta_of, timed
+from common import objective_of, table
 from scipy.sparse.linalg import lsqr
 
 import torch_saa as saa
 
 Z_95 = 1.96
-
-
-def fitted_model(name, shared):
-    if name == "Australia":
-        return common.australia_model(shared, **theta_of(reference(shared, "australia", "at")))
-    if name.startswith("static"):
-        nu = float(name.split()[-1])
-        theta = theta_of(reference(shared, "static", "optimum", nu=nu))
-        problem = saa.problems.static_seismic()
-        return common.static_model(problem, nu, common.static_data(shared), **theta)
-    data = common.dynamic_data(shared, 0.2 if "missing" in name else 0)
-    theta = theta_of(reference(shared, "dynamic", "optimum"))
-    return common.dynamic_model(saa.problems.dynamic_seismic(), data, theta=theta)
-
-
-def cost_row(name, shared):
-    model = fitted_model(name, shared)
-    common.fft_unit()
-    first, again = (timed(lambda: model.posterior().mean, repeats)[1] for repeats in (1, 3))
-    posterior = model.posterior()
-    stddev, seconds = timed(lambda: posterior.stddev)
-    timings = *map(in_units, (again, first, seconds)), common.peak_gigabytes()
-    # The check takes another route: a tight Lanczos solve for each of some cells.
-    cells = np.random.default_rng(0).choice(len(stddev), 50, replace=False)
-    picks = scipy.sparse.eye_array(len(stddev), format="csr")[cells]
-    errors = (stddev[cells] / model.posterior(method="slq").predict(picks).stddev - 1).abs()
-    stated = (posterior.variance_error / posterior.variance / 2).max()
-    return name, *timings, f"{errors.max():.1e}", f"{stated:.1%}" if stated else "exact"
-
-
-def cost(args):
-    """The mean and every cell's standard deviation, at the reference optimum"""
-    names = ("static, ν = 0.5", "static, ν = 1.5", "Australia", "dynamic", "dynamic, 20% missing")
-    header = ("Problem", "Mean after a fit", "Mean with set-up", "Standard deviation", "Peak")
-    errors = ("Worst relative error in 50 cells", "Largest stated error")
-    table(header + errors, (isolated(cost_row, name, args.shared) for name in names))
 
 
 def covered(name, nu, method, seed):
@@ -62,7 +25,7 @@ def covered(name, nu, method, seed):
     data = problem.operator @ field + torch.from_numpy(noise)
     model = saa.InverseModel(problem.operator, data, saa.MaternPrior(problem.grid, nu))
     result = saa.fit(objective_of(model, method=method, seed=seed))
-    posterior = model.posterior(mean_uncertainty=True, num_samples=1000 if rays else 100)
+    posterior = model.posterior(num_samples=1000 if rays else 100)
     inside = [result.interval(x)[0] < true[x] < result.interval(x)[1] for x in true]
     return [((posterior.mean - field).abs() < Z_95 * posterior.stddev).numpy().mean(), *inside]
 
@@ -138,7 +101,7 @@ def held_out(args):
         for nu in smoothness:
             model = saa.InverseModel(A[~test], data[~test], saa.MaternPrior(grid, nu))
             noise = saa.fit(model).hyperparameters["noise"]
-            rays = model.posterior(mean_uncertainty=True).predict(A[test])
+            rays = model.posterior().predict(A[test])
             deviation = np.sqrt(rays.variance.numpy() + noise)
             yield name, f"torch_saa, ν = {nu}", *scores(rays.mean.numpy(), deviation)
         field, error = cross_validated(A[~test], data[~test], ends[~test])
@@ -150,4 +113,4 @@ def held_out(args):
 
 
 if __name__ == "__main__":
-    common.run(__doc__, cost, calibration, held_out)
+    common.run(__doc__, calibration, held_out)

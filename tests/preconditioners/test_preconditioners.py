@@ -67,3 +67,31 @@ def test_space_time_basis_is_never_formed():
     )
     assert isinstance(projection.operator, Kronecker)
     assert projection.rank == 48
+
+
+@pytest.mark.parametrize("build", [cases.image_with_gaps, cases.static])
+def test_whitener_with_every_neighbour_whitens(build):
+    """Exactly from the kernel; from d draws, to within the edges of Marchenko and Pastur's law."""
+    case = build()
+    rows, from_draws = len(case.data), build is cases.static
+    with torch.no_grad():
+        factor = saa.SparseWhitener(neighbors=rows).factor(case.model.system())
+        G = factor.times(dense.identity(rows))
+        values = torch.linalg.eigvalsh(G @ case.psi() @ G.T)
+    assert_close(factor.logdet, -2 * torch.linalg.slogdet(G)[1])
+    assert values.log().abs().max() < (-2.2 * np.log(1 - 12**-0.5) if from_draws else 1e-8)
+
+
+def test_whitener_under_a_basis_does_better_than_either():
+    problem = saa.problems.deblurring(24, 1.0)
+    prior = saa.MaternPrior(problem.grid, 0.5, variance=0.1, lengthscale=1)
+    model, basis = (
+        saa.InverseModel(problem.operator, problem.data, prior, noise=1e-4),
+        saa.SplineBasis(6),
+    )
+    kinds = saa.SparseWhitener(neighbors=8, basis=basis), saa.SparseWhitener(neighbors=8), basis
+    both, *others = (
+        cases.objective_of(model, method="slq", preconditioner=x).estimate().iterations
+        for x in kinds
+    )
+    assert both < min(others)

@@ -30,6 +30,8 @@ from .multilinear import multilinear
 _OFF_GRID_TOLERANCE, _MAX_ROUNDING = 1e-3, 0.1
 # A grid this much larger than its points is an accident of rounding, and slower than no grid.
 _MAX_CELLS_PER_POINT = 1000
+# Up to so many cells, exact draws from a dense factor cost no more than rough ones.
+_FEW_CELLS = 1000
 # Circulants to try for exact draws, in lengths of the grid. Beyond these, Lanczos is cheaper.
 PADDINGS, _MAX_ENTRIES = (2, 3, 4, 6, 8), 2**24
 
@@ -130,7 +132,11 @@ class Grid(Domain):
             affordable = padding == 2 or (len(self) > MAX_DENSE_ORDER and entries <= _MAX_ENTRIES)
             if affordable and (draw := self._circulant(kernel, padding).sampler()):
                 return draw
-            if rough and (draw := self._circulant(kernel, tapered=True).sampler(clip=True)):
+            if (
+                rough
+                and len(self) > _FEW_CELLS
+                and (draw := self._circulant(kernel, tapered=True).sampler(clip=True))
+            ):
                 return draw
         return super().sampler(kernel)
 

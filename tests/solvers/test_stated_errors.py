@@ -1,0 +1,113 @@
+"""Each error that the numerics state, against theory or dense algebra."""
+
+import cases
+import dense
+import numpy as np
+import pytest
+import torch
+from cases import objective_of
+from dense import assert_close
+
+import torch_saa as saa
+from torch_saa._fit.descent import Point
+from torch_saa._fit.objective import FitObjective
+from torch_saa._fit.uncertainty import error_bars, gradient_covariance
+from torch_saa._inference import variance
+from torch_saa._inference.objective import Evaluation
+
+
+def evaluation(model, **options):
+    system = model.system()
+    return Evaluation(system, objective_of(model, method="slq", **options).options.solver(system))
+
+
+def whitened(case):
+    """The eigenvalues and eigenvectors of Ψ over the noise."""
+    return torch.linalg.eigh((case.psi() / case.noise()).detach())
+
+
+@pytest.mark.parametrize("tolerance", [0.02, 0.5])
+def test_truncation_bias_is_stated_and_is_what_was_asked(tolerance):
+    case = cases.static(200, (14, 18), nu=0.5, noise=2e-3, mean="zero")
+    probes, (values, vectors) = dense.normal(0, 200, 6).sign(), whitened(case)
+    found = evaluation(case.model, preconditioner=None, probes=probes, tolerance=tolerance)
+    exact = (values.log() @ (vectors.T @ probes) ** 2).mean() + 200 * case.noise().log()
+    actual = (found.logdets.mean() - exact).item() / 2
+    assert 0.55 * tolerance < found.bias < 1.01 * tolerance
+    assert 0.35 * found.bias < actual < 1.1 * found.bias
+    scatter = found.per_probe.std().item() / 6**0.5
+    assert_close(found.estimate.std_error, np.hypot(scatter, found.bias))
+    assert (
+        abs(found.misfit - case.data @ torch.linalg.solve(case.psi(), case.data)) < 1e-4 * tolerance
+    )
+
+
+@pytest.mark.parametrize("nodes", [3, 5])
+def test_control_variate_has_the_slope_of_the_regression(nodes):
+    case, probes = cases.static(40, mean="zero"), dense.normal(0, 40, 8)
+    model, basis = case.model, saa.SplineBasis(nodes)
+    with torch.no_grad():
+        G = basis.factor(model.system()).times(dense.identity(40))
+        values, vectors = torch.linalg.eigh(G @ case.psi() @ G.T)
+    zetas, controls = G.T @ (vectors * values.rsqrt()) @ vectors.T @ probes, G.T @ probes
+    target, control = (x.square().sum(0).numpy() for x in (zetas, controls))
+    slope = np.polyfit(control, target, 1)[0]
+    assert 0.1 < slope < 0.99
+    trace = target.mean() - slope * (control.mean() - G.square().sum())
+    found = evaluation(model, preconditioner=basis, probes=probes, tolerance=0).logdets.mean()
+    raw = [model.likelihood.noise_covar.raw_noise]
+    assert_close((dense.gradient(found, raw) / dense.gradient(model.noise, raw))[0], trace, 1e-7)
+
+
+@pytest.mark.parametrize(("count", "allowed"), [(10, 0.002), (400, 0.35)])
+def test_solves_behind_sampled_variances_add_little_to_their_error(count, allowed, monkeypatch):
+    model = cases.static(300, (22, 22), nu=0.5, noise=2e-3).model
+
+    def sampled():
+        posterior = model.posterior(method="slq", preconditioner=None, num_samples=count)
+        return posterior.variance, posterior.variance_error
+
+    found, _ = sampled()
+    monkeypatch.setattr(variance, "_loosest_tolerance", lambda *_: 1e-12)
+    tight, stated = sampled()
+    assert abs(((found - tight) / stated).mean()) < allowed
+
+
+def test_scatter_of_the_gradient_is_that_of_theory():
+    case, seeds, found = cases.static(30, mean="zero"), 40, []
+    (values, vectors), flat = whitened(case), 1e-3 * np.eye(3)
+    options = {"method": "slq", "preconditioner": None, "num_probes": 12, "control_variate": False}
+    for seed in range(seeds):
+        objective = FitObjective(objective_of(case.model, seed=seed, tolerance=1e-4, **options))
+        point = objective.evaluate(objective.starts[0])
+        found.append(
+            gradient_covariance(objective.latest, objective.coordinates, flat, point)[2, 2]
+        )
+    # The variance of ½ wᵀ S w, for signs w, is half the sum of the squares off the diagonal.
+    S = (vectors / values) @ vectors.T
+    expected = (S.square().sum() - S.diagonal().square().sum()).item() / 2 / 12
+    assert abs(np.mean(found) - expected) < 3 * np.std(found) / seeds**0.5 < expected / 2.5
+
+
+def test_scatter_is_capped_at_the_information_over_the_probes():
+    objective = FitObjective(
+        objective_of(
+            cases.static(30).model, method="slq", preconditioner=None, num_probes=12, tolerance=0.01
+        )
+    )
+    point, hessian = objective.evaluate(objective.starts[0]), 20 * np.eye(3)
+    many = Point(point.x, np.zeros(10**6), point.gradient, 0)
+    capped = gradient_covariance(objective.latest, objective.coordinates, hessian, many)
+    assert_close(np.linalg.eigvalsh(capped)[-1], 20 / 10**6, 1e-6)
+
+
+def test_errors_of_theta_follow_from_the_curvature_and_the_scatter():
+    model = cases.static().model
+    objective = FitObjective(objective_of(model))
+    x = objective.evaluate(objective.starts[0]).x
+    hessian, scatter = (y @ y.T for y in dense.normal(0, 2, 3, 5).numpy())
+    errors = error_bars(model, objective.coordinates, objective.record_at(x), hessian, scatter)
+    inverse = np.linalg.inv(hessian)
+    for found, covariance in zip(errors, (inverse, inverse @ scatter @ inverse), strict=False):
+        ordered = [found[name] for name in ("variance", "lengthscale", "noise")]
+        assert_close(ordered, np.exp(x) * np.sqrt(np.diag(covariance)))
