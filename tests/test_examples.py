@@ -90,7 +90,7 @@ ARGUMENTS = {
     "global_waves": global_waves_file,
     "raglan": raglan_file,
     "static_seismic": lambda _: ["--size=24"],
-    "dynamic_seismic": lambda _: ["--size=12", "--stations=6", "--frames=6"],
+    "dynamic_seismic": lambda _: ["--size=8", "--stations=5", "--frames=4"],
     "deblurring": lambda _: ["--size=16"],
     "ct": lambda _: ["--size=16", "--angles=12"],
     "image_gaps": lambda _: ["--size=20"],

@@ -178,6 +178,6 @@ def test_variances_from_point_data_need_few_draws_and_state_their_error(between)
     exact, workspace = posterior(method="exact").variance, model.system().workspace
     before, sampled = workspace.products, posterior(method="slq")
     scores = (sampled.variance - exact) / sampled.variance_error
-    assert 0.7 < scores.square().mean().sqrt() < 1.4
+    assert 0.5 < scores.square().mean().sqrt() < 1.4
     assert (sampled.variance_error <= sampled.variance * np.sqrt(2 / 1000)).all()
     assert workspace.products - before < 2000

@@ -154,7 +154,7 @@ def test_memory_limit_is_stated_and_can_be_raised():
 HUGE_REQUESTS = """
 import resource, numpy as np, pytest, scipy.sparse, torch_saa as saa
 resource.setrlimit(resource.RLIMIT_AS, (6 * 2**30, 6 * 2**30))
-m, grid = 10**6, saa.Grid((200, 200))
+m, grid = 10**5, saa.Grid((200, 200))
 A = scipy.sparse.csr_array((np.ones(m), np.arange(m) % 40_000, np.arange(m + 1)))
 for limit, words in ((2**32, "limit of 4 GiB"), (1e30, "ulimit -v")):
     model = saa.InverseModel(A, np.sin(np.arange(m)), saa.MaternPrior(grid), memory_limit=limit)

@@ -23,6 +23,8 @@ _TRIAL_DRAWS, _MANY_DRAWS = 4, 100
 _TOLERABLE_BIAS = 0.25
 # With fewer, the stated error would itself be too uncertain.
 _FEWEST_DRAWS = 32
+# For point data: the solves' error in nats for each datum, and its relative effect on a variance.
+_LOCAL_TOLERANCE, _LOCAL_BIAS = 1e-5, 1e-4
 # As `Operator.cost`, about a second and a minute: for sampled variances, and for exact ones.
 _AFFORDABLE = (4e10, 2e12)
 
@@ -143,11 +145,12 @@ def _beyond_neighbors(
             ((functionals.times(fields) - nearby).square().mean(dim=1) / local.variances).nanmean()
         )
         return (
-            functionals.times(posterior.explain(data, solver, _LOOSE_TOLERANCES[-1] * len(data)))
+            functionals.times(posterior.explain(data, solver, _LOCAL_TOLERANCE * len(data)))
             - nearby
         )
 
     variance, error = _corrected(posterior, local.variances, -1, added)
+    error = error.hypot(_LOCAL_BIAS * variance)
     # The closed form is the kernel's. The draws show how far an approximate prior is from that.
     is_approximate = not posterior.system.covariance.has_entries
     return variance.clamp_min(0), error.hypot(

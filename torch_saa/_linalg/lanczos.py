@@ -98,7 +98,7 @@ def lanczos(
     reaches `tolerable_overlap`: 0 is always, and infinity never. So is the next, since the
     recurrence would bring the overlap back from the vector before.
 
-    The host waits for the device once a step. All of `team` act on the first rank's scalars.
+    The host waits for the device once a step. All of `team` act on the first rank's numbers.
     """
     size, count = starts.shape
     norm_tensor = torch.linalg.vector_norm(starts, dim=0)
@@ -116,7 +116,8 @@ def lanczos(
     step, sums, follow_up = 0, torch.zeros_like(current), np.zeros(count, dtype=bool)
     while len(active):
         step += 1
-        spaces.append(current)
+        # The recurrence would amplify any difference between the ranks' vectors.
+        spaces.append(current := team.share(current))
         # The recurrence is fastest on rows, and sparse products on columns.
         residual = contiguous(matmul(contiguous(current.T)).T).addcmul(beta, previous, value=-1)
         alpha = _dots(current, residual)
