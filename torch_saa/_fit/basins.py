@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from .._support.random import generator, rademacher
+from .descent import Descent, Point
 from .objective import FitObjective
+from .search import Search
 
 # Each length scale is shortened by these factors, to test the residuals for correlation.
 _SHORTER = (4, 16, 64)
@@ -15,10 +17,33 @@ _SHORTER = (4, 16, 64)
 _SCRAMBLES, _SIGNIFICANT = 12, 3.0
 # The share of the noise that the second start keeps, and the most halvings of its length scales.
 _NOISE_LEFT, _HALVINGS = 0.1, 16
+# Steps from that start, and the nats by which they must end lower if its basin is to be taken.
+_STEPS, _LEAST_GAIN = 6, 1.0
+
+
+def second_basin(search: Search, best: Point) -> Descent | None:
+    """A descent that has gone below `best` from another start, if the residuals suggest one."""
+    objective = search.objective
+    objective.move_to(best.x)
+    x = objective.agree(
+        _finer_start(objective, best.x, objective.starts[1], objective.record_at(best.x).weights)
+    )
+    if x is None or not search.affords(1 + _STEPS) or (start := objective(x)) is None:
+        return None
+    descent = search.descent_from(start)
+    for _ in range(_STEPS):
+        behind = descent.best.value - best.value + _LEAST_GAIN
+        if behind < 0 or 2 * descent.remaining_gain() < behind or descent.is_near(best.x):
+            break
+        descent.step()
+    if descent.best.value > best.value - _LEAST_GAIN - descent.best.noise_against(best) / 2:
+        return None
+    search.best_x = descent.best.x
+    return descent
 
 
 @torch.no_grad()
-def finer_start(
+def _finer_start(
     objective: FitObjective, x: np.ndarray, default: np.ndarray, weights: Tensor
 ) -> np.ndarray | None:
     """A start from which to look, if the residuals at the optimum `x` correlate at short range.

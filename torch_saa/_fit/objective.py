@@ -29,6 +29,8 @@ from .result import FitStep
 
 # Parameters up to which each is worth a solve, or an evaluation, for its curvature.
 MAX_MEASURED = 12
+# The dense Hessian bounds them all.
+_MAX_PARAMETERS = 2000
 # In log units: near the optimum, so short a move is not worth new solves for the curvature.
 _SAME_CURVATURE = 0.15
 
@@ -48,9 +50,15 @@ class FitObjective:
 
     def __init__(self, mll: SAAMarginalLogLikelihood) -> None:
         self.mll, self.model = mll, mll.model
-        self.agree = self.model.system().workspace.team.agree
+        self._workspace = self.model.system().workspace
+        self.agree, self._products_before = self._workspace.team.agree, self._workspace.products
         skipped = [x for trend in self.model.prior.trends() for x in trend.parameters]
         self.coordinates = Coordinates(self.model, skipped)
+        if len(self.coordinates) > _MAX_PARAMETERS:
+            raise ValueError(
+                f"fit handles up to {_MAX_PARAMETERS} parameters, but the model has "
+                f"{len(self.coordinates)}. Freeze some, or train with torch.optim.Adam."
+            )
         choose_units(self.model, self.coordinates)
         starts = self.agree((self.coordinates.get(), _default_start(self.model, self.coordinates)))
         self.wide_box, self.box = self.agree(box_around(self.model, self.coordinates, *starts))
@@ -74,6 +82,11 @@ class FitObjective:
         # The latest evaluation, whose graph lives until the parameters next move.
         self.latest: Evaluation | None = None
         self._records: dict[bytes, Record] = {}
+
+    @property
+    def products(self) -> int:
+        """Since this fit began."""
+        return self._workspace.products - self._products_before
 
     def __call__(self, x: np.ndarray) -> Point | None:
         """F at `x`, or None where the numerics fall short."""

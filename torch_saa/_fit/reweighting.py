@@ -1,5 +1,6 @@
 """Variational EM for a noise with latent weights: the updates between steps in θ."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,15 @@ from torch import Tensor
 from .._inference.trends import FreeTrends
 from .._noise.base import Mixture
 from .._support.random import generator
-from .descent import Point, definite
+from .descent import Descent, definite
 from .objective import FitObjective
+from .search import Search
 
+# The weights have settled when an update gains so many nats for each datum, and a step in θ under
+# so many times that.
+_TOLERANCE, _NEARLY = 1e-4, 5.0
+# Rounds; the updates in each; and the fall in an update's gain that ends a round early.
+_MAX_ROUNDS, _UPDATES, _SLOWED = 100, 6, 10.0
 # Draws behind the posterior variance at each datum, where that is not exact. They stay the same.
 _DRAWS = 8
 # The squared relative error of the first solves, and of each later correction to them.
@@ -35,7 +42,37 @@ class Reweighting:
         self._solved: Tensor | None = None
         self._gain = 0.0
 
-    def update(self, x: np.ndarray) -> tuple[np.ndarray, float]:
+    def settle(self, search: Search, descent: Descent) -> str:
+        """Alternate updates of the weights with steps in θ. Returns any failure."""
+        objective, gain = self._objective, math.inf
+        tolerance = max(search.tolerance, _TOLERANCE * len(objective.model.train_targets))
+        # Far from the optimum, the probes' own scatter is a nat or two.
+        for_theta = _NEARLY * max(tolerance, 0 if objective.is_exact else 1)
+        for _ in range(_MAX_ROUNDS):
+            if not search.affords(2) or objective.failure_at(descent.best.x):
+                break
+            x, first = self._update(descent.proposal())
+            gain = first
+            for _ in range(_UPDATES - 1):
+                if gain < max(tolerance, first / _SLOWED):
+                    break
+                x, gain = self._update(x)
+            search.bar.show(
+                f"outlier weights, evaluation {len(objective.history)}", gain, tolerance
+            )
+            search.best_x = x
+            search.keep_basis_fresh()
+            point = objective.evaluate(x)
+            # The updates set the noise. Two estimates of one slope would pull for ever.
+            descent.move(
+                replace(point, gradient=np.where(self._own, 0, point.gradient)), forget=True
+            )
+            if gain < tolerance and descent.remaining_gain() < for_theta:
+                descent.move(point)
+                return ""
+        return f"The outlier weights still gain {gain:.2g} nats a round. Call fit again."
+
+    def _update(self, x: np.ndarray) -> tuple[np.ndarray, float]:
         """The next x, with the model and its weights moved there; and what plain EM would gain."""
         objective, team = self._objective, self._objective.model.system().workspace.team
         objective.coordinates.set(x)
@@ -73,10 +110,6 @@ class Reweighting:
         )
         moved[own] = best.x
         return moved, level + best.fun
-
-    def without_own_slopes(self, point: Point) -> Point:
-        """For steps in the other coordinates. Two estimates of one slope would pull for ever."""
-        return replace(point, gradient=np.where(self._own, 0, point.gradient))
 
     def widen(self, x: np.ndarray, hessian: np.ndarray) -> np.ndarray:
         """From F's `hessian` at fixed weights, that when they follow the noise's parameters."""

@@ -45,23 +45,20 @@ def resolve_noise(objective: FitObjective, basis: Basis, x: np.ndarray) -> np.nd
 def surrogate_optimum(
     objective: FitObjective,
     basis: Basis,
-    starts: tuple[np.ndarray, np.ndarray],
-    box: tuple[np.ndarray, np.ndarray],
     measured: np.ndarray,
-    hessian: np.ndarray | None = None,
 ) -> Descent | None:
-    """The best descent from the first of `starts` and, if that is far from it, from the default.
+    """The best descent from the user's start and, if that is far from it, from the default.
 
     Its Hessian is measured on the coordinates `measured`. None if the surrogate cannot be formed.
     """
-    surrogate = partial(objective.surrogate, basis)
+    surrogate, starts = partial(objective.surrogate, basis), objective.starts
     far_apart = np.abs(starts[0] - starts[1]).max(initial=0) > _FAR
     best = None
     for x in starts if far_apart else starts[:1]:
         if (point := surrogate(x)) is None:
             continue
         descent = Descent(
-            surrogate, point, hessian, box, _LONGEST_STEP, objective.coordinates.is_scale
+            surrogate, point, None, objective.box, _LONGEST_STEP, objective.coordinates.is_scale
         )
         for _ in range(_MAX_STEPS):
             if descent.remaining_gain() < _TOLERANCE or descent.stalled:

@@ -4,21 +4,20 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._domains.base import Domain
 from .._domains.extension import Extension
 from .._domains.kernel import BoundKernel
 from .._operators.matrices import Diagonal
-from .._support.constraints import mark_unstarted, register_positive, set_positive
 from .._support.inputs import integer
 from .._support.modes import plain_modes
 from .field import Field
-from .gaussian import GaussianPrior
+from .scaled import ScaledPrior
 
 
-class IndependentPrior(GaussianPrior):
+class IndependentPrior(ScaledPrior):
     """So many independent unknowns with one variance: station terms, offsets, regions.
 
     Args:
@@ -29,22 +28,7 @@ class IndependentPrior(GaussianPrior):
 
     @plain_modes
     def __init__(self, size: int, *, variance: Any = None, mean: Any = "zero") -> None:
-        with torch.device("cpu"):
-            kernel = ScaleKernel(_White())
-        register_positive(kernel, "raw_outputscale", ())
-        super().__init__(_Numbered(integer(size, "size")), kernel, mean)
-        self.variance = 1.0 if variance is None else variance
-        if variance is None:
-            mark_unstarted(kernel.raw_outputscale)
-
-    @property
-    def variance(self) -> Tensor:
-        """A scalar, in squared units of the unknowns. Differentiable and settable."""
-        return self.covar_module.outputscale
-
-    @variance.setter
-    def variance(self, value: Any) -> None:
-        set_positive(self.covar_module, "raw_outputscale", value, "variance")
+        super().__init__(_Numbered(integer(size, "size")), _White(), variance, mean)
 
     def fields(self) -> list[Field]:
         return [replace(field, is_white=True) for field in super().fields()]

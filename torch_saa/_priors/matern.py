@@ -2,19 +2,17 @@
 
 from typing import Any
 
-import torch
-from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
 from .._domains.points import as_domain
-from .._support.constraints import mark_unstarted, register_positive, set_positive
+from .._support.constraints import set_positive
 from .._support.inputs import option, positive_number, real_vector
 from .._support.modes import plain_modes
-from .gaussian import GaussianPrior
 from .matern_kernel import Matern
+from .scaled import ScaledPrior
 
 
-class MaternPrior(GaussianPrior):
+class MaternPrior(ScaledPrior):
     """A Matérn prior.
 
     Args:
@@ -43,16 +41,10 @@ class MaternPrior(GaussianPrior):
     ) -> None:
         axes = len(as_domain(domain).extents)
         lengthscales = axes if option(ard, "ard", (False, True)) else 1
-        with torch.device("cpu"):
-            kernel = ScaleKernel(
-                Matern(
-                    positive_number(nu, "nu"),
-                    lengthscales,
-                    option(learn_nu, "learn_nu", (False, True)),
-                )
-            )
-        register_positive(kernel, "raw_outputscale", ())
-        super().__init__(domain, kernel, mean)
+        kernel = Matern(
+            positive_number(nu, "nu"), lengthscales, option(learn_nu, "learn_nu", (False, True))
+        )
+        super().__init__(domain, kernel, variance, mean)
         self._ard = ard
         if scale is not None:
             self._scale = real_vector(scale, "scale")
@@ -63,24 +55,12 @@ class MaternPrior(GaussianPrior):
                     f"of which the least is {self._scale.min():g}."
                 )
         self.lengthscale = self._default_lengthscale() if lengthscale is None else lengthscale
-        self.variance = 1.0 if variance is None else variance
-        if variance is None:
-            mark_unstarted(kernel.raw_outputscale)
 
     @property
     def nu(self) -> float:
         """The smoothness."""
         nu = self.covar_module.base_kernel.nu
         return nu.item() if isinstance(nu, Tensor) else nu
-
-    @property
-    def variance(self) -> Tensor:
-        """A scalar, in squared units of the unknowns. Differentiable and settable."""
-        return self.covar_module.outputscale
-
-    @variance.setter
-    def variance(self, value: Any) -> None:
-        set_positive(self.covar_module, "raw_outputscale", value, "variance")
 
     @property
     def lengthscale(self) -> Tensor:

@@ -1,0 +1,32 @@
+"""What the priors with one variance share."""
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from torch import Tensor
+
+from .._support.constraints import mark_unstarted, register_positive, set_positive
+from .gaussian import GaussianPrior
+
+
+class ScaledPrior(GaussianPrior):
+    """A variance times `correlation`. A `variance` of None is started from the data."""
+
+    def __init__(self, domain: Any, correlation: Kernel, variance: Any, mean: Any) -> None:
+        with torch.device("cpu"):
+            kernel = ScaleKernel(correlation)
+        register_positive(kernel, "raw_outputscale", ())
+        super().__init__(domain, kernel, mean)
+        self.variance = 1.0 if variance is None else variance
+        if variance is None:
+            mark_unstarted(kernel.raw_outputscale)
+
+    @property
+    def variance(self) -> Tensor:
+        """A scalar, in squared units of the unknowns. Differentiable and settable."""
+        return self.covar_module.outputscale
+
+    @variance.setter
+    def variance(self, value: Any) -> None:
+        set_positive(self.covar_module, "raw_outputscale", value, "variance")
