@@ -39,6 +39,17 @@ def shuffled_blur():
     return model_of(problem, operator, problem.data[order])
 
 
+def periodic_blur():
+    problem, waves = saa.problems.deblurring(64), torch.fft.fftfreq(64, dtype=torch.float64)
+    response = torch.exp(-80 * (waves[:, None] ** 2 + waves**2))
+
+    def convolve(x):
+        return torch.fft.ifft2(response * torch.fft.fft2(x.view(64, 64))).real.flatten()
+
+    operator = saa.FunctionOperator(convolve, convolve, problem.operator.shape)
+    return model_of(problem, operator, convolve(problem.truth) + 0.01 * dense.normal(0, 64**2))
+
+
 def clouds():
     grid = saa.Grid((80, 100), ((0, 80), (0, 100)))
     field, cover = saa.MaternPrior(grid, 0.5, variance=9, lengthscale=8, mean=0).sample(2, seed=1)
@@ -53,6 +64,7 @@ def clouds():
         (ct, 3000, saa.SplineBasis),
         (blur, 1500, saa.SparseWhitener),
         (shuffled_blur, 1500, saa.SparseWhitener),
+        (periodic_blur, 1500, saa.SparseWhitener),
         (clouds, 700, saa.SparseWhitener),
     ],
 )

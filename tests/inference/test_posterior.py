@@ -105,3 +105,26 @@ def test_solve_that_stops_short_says_so():
     posterior = cases.static().model.posterior(method="slq", preconditioner=None, max_steps=2)
     with pytest.warns(saa.ConvergenceWarning, match="max_steps"):
         assert not posterior.converged
+
+
+def test_draws_by_lanczos_are_those_of_the_exact_method():
+    model = cases.static(80, noise=1e-3).model
+    found, exact = (model.posterior(method=x, preconditioner=None) for x in ("slq", "exact"))
+    assert ((found.sample(3, seed=0) - exact.sample(3, seed=0)).abs() < 1e-3 * exact.stddev).all()
+
+
+def test_draws_hold_the_error_of_the_mean():
+    model = cases.static(3).model
+    model.prior.lengthscale = 0.1
+    average = model.posterior().predict(np.ones(54))
+    assert_moments(average.sample(1000, seed=0), average.mean, average.variance[:, None])
+
+
+def test_variances_from_one_part_of_the_draws_are_within_their_stated_error(monkeypatch):
+    monkeypatch.setattr("torch_saa._inference.variance._AFFORDABLE", (0, 0))
+    case, L = cases.static(), dense.normal(0, 200, 54)
+    exact = (L @ case.posterior()[1] @ L.T).diagonal()
+    options = {"method": "slq", "num_samples": 90, "mean_uncertainty": False}
+    sampled = [case.model.posterior(seed=seed, **options).predict(L) for seed in range(5)]
+    scores = torch.cat([(x.variance - exact) / x.variance_error for x in sampled])
+    assert 0.8 < scores.square().mean().sqrt() < 1.3

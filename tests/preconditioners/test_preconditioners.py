@@ -95,3 +95,16 @@ def test_whitener_under_a_basis_does_better_than_either():
         for x in kinds
     )
     assert both < min(others)
+
+
+@torch.no_grad()
+def test_draws_that_a_fit_retains_follow_the_variance():
+    model, whitener = cases.static().model, saa.SparseWhitener(neighbors=5)
+    workspace = model.system().workspace
+    workspace.retained = {}
+    whitener.factor(model.system())
+    model.prior.variance, before = 9 * model.prior.variance, workspace.products
+    rescaled = whitener.factor(model.system()).logdet
+    assert workspace.products - before == 2
+    workspace.retained = None
+    assert_close(rescaled, whitener.factor(model.system()).logdet, 1e-5)

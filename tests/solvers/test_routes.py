@@ -12,6 +12,7 @@ import torch_saa as saa
 from torch_saa._inference.objective import Evaluation
 from torch_saa._solvers import choice
 from torch_saa._solvers.gaps import GapSolver
+from torch_saa._solvers.kronecker import KroneckerSolver
 from torch_saa._solvers.lanczos import LanczosOptions
 
 
@@ -72,3 +73,11 @@ def test_variance_with_gaps_is_within_its_stated_error(gappy):
 
 def test_a_chosen_preconditioner_is_used_despite_gaps(gappy):
     assert objective_of(gappy.model, preconditioner=None).estimate().products > 24
+
+
+def test_gaps_are_scaled_by_the_diagonal_of_the_complete_inverse():
+    case = cases.same_rays()
+    assert_close(
+        KroneckerSolver(case.model.system()).inverse_diagonal(),
+        torch.linalg.inv(case.psi()).diagonal(),
+    )

@@ -1,11 +1,14 @@
 """Where each datum looks, for any A: the centre and the spread of its row's squared weights."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.spatial import KDTree
+from torch import Tensor
 
+from .._operators.base import Operator
 from .._operators.structure import picked_columns
 from .._solvers.system import System
 from .._support.random import generator, rademacher
@@ -15,6 +18,8 @@ from .projection import forward_of
 _PROBES = 16
 # Rows whose neighbourhood is looked at, to judge all.
 _SAMPLE = 500
+# An axis is taken as a circle if that leaves the rows under this share of their variance.
+_TIGHTER = 0.5
 
 
 class Footprints(NamedTuple):
@@ -43,14 +48,26 @@ def _measure(system: System) -> Footprints:
     positions = field.positions_in_cells().to(forward.device)
     if picks := picked_columns(forward):
         return Footprints(positions[picks[0]].cpu().numpy(), np.zeros(forward.shape[0]))
+    # Each axis also as a circle, since a periodic convolution joins its two ends.
+    radii = (positions.amax(dim=0) - positions.amin(dim=0) + 1) / (2 * math.pi)
+    features = [positions, radii * (positions / radii).cos(), radii * (positions / radii).sin()]
+    means, variances = (
+        x.unflatten(1, (3, -1)).cpu().numpy() for x in _moments(forward, torch.cat(features, dim=1))
+    )
+    wraps = variances[:, 1:].sum(axis=(0, 1)) < _TIGHTER * variances[:, 0].sum(axis=0)
+    used = np.stack([~wraps, wraps, wraps])
+    return Footprints(means[:, used], np.sqrt(variances[:, used].sum(axis=1)))
+
+
+def _moments(forward: Operator, features: Tensor) -> tuple[Tensor, Tensor]:
+    """The means and the variances (m, k) of `features` (n, k), under each row's squared weights."""
     # For signs w and a row a, the mean of (a · w)(a · w x) is Σ a² x.
-    rng, ones = generator(0), torch.ones_like(positions[:, :1])
-    moments = positions.new_zeros(forward.shape[0], positions.shape[1] + 2)
+    rng, columns = generator(0), torch.cat([torch.ones_like(features[:, :1]), features], dim=1)
+    first, second = features.new_zeros(2, forward.shape[0], columns.shape[1])
     for _ in range(_PROBES):
-        signed = rademacher(rng, len(positions), 1, positions) * torch.cat([ones, positions], dim=1)
-        pushed = forward.times(signed.to(forward.dtype)).double()
-        moments[:, :-1] += pushed[:, :1] * pushed
-        moments[:, -1] += pushed[:, 1:].square().sum(dim=1)
-    means = (moments[:, 1:] / moments[:, :1]).nan_to_num(0, 0, 0).cpu().numpy()
-    centres = means[:, :-1]
-    return Footprints(centres, np.sqrt(np.maximum(means[:, -1] - (centres**2).sum(axis=1), 0)))
+        signs = rademacher(rng, len(features), 1, features)
+        pushed = forward.times((signs * columns).to(forward.dtype)).double()
+        first += pushed[:, :1] * pushed
+        second += pushed.square()
+    means, squares = ((x[:, 1:] / first[:, :1]).nan_to_num(0, 0, 0) for x in (first, second))
+    return means, (squares - means.square()).clamp_min(0)
