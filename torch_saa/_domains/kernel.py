@@ -55,4 +55,5 @@ class BoundKernel:
 
     def between_placed(self, left: Tensor, right: Tensor) -> Tensor:
         """As a call, for the results of `place`."""
-        return self.module(left, right).to_dense()
+        # GPyTorch's lazy call takes a millisecond, and does nothing for known isotropic kernels.
+        return (self.module.forward if self.isotropic else self.module)(left, right).to_dense()

@@ -15,6 +15,8 @@ from .search import Search
 _SHORTER = (4, 16, 64)
 # Scrambled copies of the residuals, and how many of their deviations count as correlation.
 _SCRAMBLES, _SIGNIFICANT = 12, 3.0
+# So many of them mostly show already that there is none.
+_FIRST_SCRAMBLES = 2
 # The share of the noise that the second start keeps, and the most halvings of its length scales.
 _NOISE_LEFT, _HALVINGS = 0.1, 16
 # Steps from that start, and the nats by which they must end lower if its basin is to be taken.
@@ -65,9 +67,12 @@ def _finer_start(
     columns = torch.cat([z, z * rademacher(generator(0), len(z), _SCRAMBLES, z)], dim=1)
     shortest = np.where(lengths, np.minimum(x, default), x)
     for factor in _SHORTER:
-        found = forms(objective.clip(shortest - math.log(factor) * lengths), columns)
-        if found[0] > found[1:].mean() + _SIGNIFICANT * found[1:].std():
-            break
+        position = objective.clip(shortest - math.log(factor) * lengths)
+        own, *first = forms(position, columns[:, : 1 + _FIRST_SCRAMBLES])
+        if own > max(first):
+            others = forms(position, columns[:, 1:])
+            if own > others.mean() + _SIGNIFICANT * others.std():
+                break
     else:
         return None
     # Shorten until the prior has as much new power as the noise is to lose.

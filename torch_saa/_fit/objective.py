@@ -72,6 +72,9 @@ class FitObjective:
             self.is_small = is_trivial(system)
             self.uses_preconditioner = not (self.is_exact or mll.options.strategy.gaps(system))
         self.effort = Effort(mll.options, len(system.data), self.is_small)
+        if not self.uses_preconditioner:
+            # Probes then push nothing through Q, so there is nothing to save.
+            self.effort.approach(0)
         few = 0 < len(self.coordinates) <= MAX_MEASURED
         self._information = (
             AverageInformation(self.model, self.coordinates, self.box[1]) if few else None

@@ -59,7 +59,7 @@ def box_around(
     high = np.clip(np.max(starts, axis=0) + margin, low, high)
     wide, x = (low.copy(), high.copy()), coordinates.get()
     for entry, (value, *ends) in enumerate(bounded_values(model)):
-        slopes = coordinates.gradient(value)
+        slopes = coordinates.gradient(value) if any(map(math.isfinite, ends)) else 0 * x
         # A bound on several coordinates at once is left to refuse the steps that cross it.
         if np.count_nonzero(slopes) != 1:
             continue
