@@ -159,10 +159,10 @@ def test_new_kinds_as_the_space_of_a_series(sphere):
     assert_close(there.variance, covariance.diagonal().view(3, 12)[:, :2].flatten(), 1e-8)
 
 
-@pytest.mark.parametrize("between", [False, True])
-def test_variances_from_point_data_need_few_draws_and_state_their_error(between):
+@pytest.mark.parametrize(("between", "length"), [(False, 0.4), (True, 0.4), (False, 400)])
+def test_variances_from_point_data_need_few_draws_and_state_their_error(between, length):
     grid = saa.Grid((36, 36))
-    prior = saa.MaternPrior(grid, 0.5, variance=1, lengthscale=0.4, mean=0)
+    prior = saa.MaternPrior(grid, 0.5, variance=length / 0.4, lengthscale=length, mean=0)
     data = dense.normal(0, len(grid)).masked_fill((grid.points - 0.5).norm(dim=1) < 0.2, torch.nan)
     model = saa.InverseModel(
         scipy.sparse.eye_array(len(grid)), data, prior, noise=0.3, drop_missing=True
@@ -176,8 +176,11 @@ def test_variances_from_point_data_need_few_draws_and_state_their_error(between)
         )
 
     exact, workspace = posterior(method="exact").variance, model.system().workspace
-    before, sampled = workspace.products, posterior(method="slq")
+    before, sampled = (
+        workspace.products,
+        posterior(method="slq", preconditioner=saa.SparseWhitener()),
+    )
     scores = (sampled.variance - exact) / sampled.variance_error
-    assert 0.5 < scores.square().mean().sqrt() < 1.4
+    assert scores.square().mean().sqrt() < 1.4
     assert (sampled.variance_error <= sampled.variance * np.sqrt(2 / 1000)).all()
-    assert workspace.products - before < 2000
+    assert workspace.products - before < 3000

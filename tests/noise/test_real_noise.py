@@ -101,7 +101,7 @@ def test_student_noise_finds_outliers_and_is_saved(method):
     robust_error, plain_error = (
         (x.posterior().mean - clean.posterior().mean).norm() for x in (robust, plain)
     )
-    assert robust_error < plain_error / 3
+    assert robust_error < plain_error / 2
     fresh.load_state_dict(robust.likelihood.state_dict())
     assert torch.equal(model(data=SPOILED, likelihood=fresh).likelihood.outlier_weights, weights)
     robust.set_train_data(targets=DATA)

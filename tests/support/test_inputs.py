@@ -122,7 +122,7 @@ def test_duplicates_do_not_overflow_a_small_integer_type():
 @pytest.mark.parametrize("layout", ["row", "column"])
 def test_what_loadmat_returns(layout, tmp_path):
     scipy.io.savemat(tmp_path / "f.mat", {"A": in_halves(A), "d": DATA}, oned_as=layout)
-    file = scipy.io.loadmat(tmp_path / "f.mat", spmatrix=False)
+    file = scipy.io.loadmat(tmp_path / "f.mat")
     assert_close(answer(file["A"], file["d"]), answer())
 
 

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .._operators.matrices import Identity
 from .._operators.sampling import Sampler
-from .._preconditioners.choice import choose
+from .._preconditioners.choice import choose, decode_choice
+from .._preconditioners.sparse import SparseWhitener
 from .._solvers.base import Solver
 from .._solvers.choice import Strategy, direct_solver
 from .._solvers.system import System
@@ -136,7 +137,11 @@ class Conditioning:
     def solver(self, solves: int) -> Solver:
         """The cheaper solver for so many right-hand sides, or a direct one that exists already."""
         strategy, system = self.options.strategy, self.system
-        kind = "many" if solves >= _MANY_SOLVES and strategy.preconditioner == "auto" else "few"
+        # Only a low rank can be raised for many solves.
+        is_open = strategy.preconditioner == "auto" and not isinstance(
+            decode_choice(system.workspace.basis_choice), SparseWhitener
+        )
+        kind = "many" if solves >= _MANY_SOLVES and is_open else "few"
         if "direct" in self._solvers or strategy.is_exact(system, solves * _STEPS_PER_SOLVE):
             kind = "direct"
         if kind in self._solvers:

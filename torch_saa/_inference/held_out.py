@@ -22,8 +22,8 @@ _MAX_DATA, _MAX_FOLD = 30_000, 4000
 _BATCH = 256
 # Lanczos steps in a solve, for weighing it against the closed form.
 _STEPS = 10
-# In nats for each datum: the error of a draw's solve, far below the draws' own scatter.
-_DRAW_TOLERANCE = 1e-4
+# In nats: the error of a draw's solve, which can add so many times the prior variance.
+_DRAW_TOLERANCE = 1e-5
 
 
 class HeldOut(NamedTuple):
@@ -109,7 +109,7 @@ def _by_solving(
             fields, errors = (draw(rng, block.stop - block.start) for draw in draws)
             signal = system.forward.times(fields)
             wanted = signal if independent else signal + errors
-            left = wanted[rows] - predict(signal + errors, _DRAW_TOLERANCE * len(kept))[0]
+            left = wanted[rows] - predict(signal + errors, _DRAW_TOLERANCE)[0]
             variances += left.square().sum(dim=1) / count
         variances += system.noise.diagonal()[rows] * independent
     return HeldOut(rows, columns[rows] - predicted, variances, columns.T @ solved)

@@ -14,17 +14,19 @@ from .._support.random import generator
 from .conditioning import TIGHT, Conditioning
 from .local import LocalPrediction, local_prediction
 
-# A solve's squared error, in nats, that no number of draws would reveal.
-_SAFE_TOLERANCE = 1e-3
-# Looser ones to try, in nats for each datum; the draws to try, and the fewest that repay it.
-_LOOSE_TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5)
-_TRIAL_DRAWS, _MANY_DRAWS = 4, 100
+# Squared errors of a solve, in nats. An error t can add t times the prior variance to a variance.
+# So only the first is safe without a trial. A trial starts from the second, for each datum.
+_SAFE_TOLERANCE, _LOOSEST = 1e-6, 1e-2
+# The draws of a trial, and the fewest that repay one, or kriging from the nearest data.
+_TRIAL_DRAWS, _FOR_A_TRIAL, _MANY_DRAWS = 4, 20, 100
+# After a failed try, the tolerance falls by the excess of the bias, and by this much more.
+_MARGIN = 2.0
 # The bias that loose solves may add, in standard errors. It raises the total error by 3 %.
 _TOLERABLE_BIAS = 0.25
 # With fewer, the stated error would itself be too uncertain.
 _FEWEST_DRAWS = 32
-# For point data: the solves' error in nats for each datum, and its relative effect on a variance.
-_LOCAL_TOLERANCE, _LOCAL_BIAS = 1e-5, 1e-4
+# For point data, the relative bias that solves may add. It is part of the stated error.
+_LOCAL_BIAS = 1e-3
 # As `Operator.cost`, about a second and a minute: for sampled variances, and for exact ones.
 _AFFORDABLE = (4e10, 2e12)
 
@@ -106,22 +108,31 @@ def _sampling_error(prior: Tensor, share: Tensor, count: int) -> Tensor:
     return prior * share * (1 - share) * (2 / count / (share**2 + (1 - share) ** 2)).sqrt()
 
 
-def _loosest_tolerance(posterior: Conditioning, functionals: Operator, solver: Solver) -> float:
-    """A solve's error is independent of the posterior draw, so its square is the bias."""
+def _loosest_tolerance(
+    posterior: Conditioning, functionals: Operator, solver: Solver, allowed: Tensor | None = None
+) -> float:
+    """A solve's error is independent of the posterior draw, so its square is the bias.
+
+    `allowed` (p,) is the bias to accept. Default: a share of the plain draws' standard error.
+    """
     count = posterior.options.num_samples
-    if count < _MANY_DRAWS:
+    if count < _FOR_A_TRIAL:
         return _SAFE_TOLERANCE
     fields, data = posterior.draw(generator(posterior.options.seed + 1), _TRIAL_DRAWS)
     right = functionals.times(posterior.explain(data, solver, _SAFE_TOLERANCE))
-    left, explained = (x.square().mean(dim=1) for x in (functionals.times(fields) - right, right))
-    share = (left / (left + explained)).nan_to_num(1.0)
-    allowed = _TOLERABLE_BIAS * _sampling_error(left + explained, share, count)
-    for tolerance in (len(data) * x for x in _LOOSE_TOLERANCES):
+    if allowed is None:
+        left, explained = (
+            x.square().mean(dim=1) for x in (functionals.times(fields) - right, right)
+        )
+        share = (left / (left + explained)).nan_to_num(1.0)
+        allowed = _TOLERABLE_BIAS * _sampling_error(left + explained, share, count)
+    tolerance = _LOOSEST * len(data)
+    while tolerance > _SAFE_TOLERANCE:
         errors = functionals.times(posterior.explain(data, solver, tolerance)) - right
         excess = (errors.square().mean(dim=1) / allowed).nan_to_num(0, 0).mean().item()
-
-        if posterior.system.workspace.team.agree(excess <= 1):
-            return max(tolerance, _SAFE_TOLERANCE)
+        if (excess := posterior.system.workspace.team.agree(excess)) <= 1:
+            return tolerance
+        tolerance /= _MARGIN * excess
     return _SAFE_TOLERANCE
 
 
@@ -136,6 +147,7 @@ def _beyond_neighbors(
     posterior: Conditioning, functionals: Operator, local: LocalPrediction, solver: Solver
 ) -> tuple[Tensor, Tensor]:
     """Exact for the nearest data, with draws for what the others take away."""
+    tolerance = _loosest_tolerance(posterior, functionals, solver, _LOCAL_BIAS * local.variances)
     ratios = []
 
     def added(rng: np.random.Generator, count: int) -> Tensor:
@@ -144,10 +156,7 @@ def _beyond_neighbors(
         ratios.append(
             ((functionals.times(fields) - nearby).square().mean(dim=1) / local.variances).nanmean()
         )
-        return (
-            functionals.times(posterior.explain(data, solver, _LOCAL_TOLERANCE * len(data)))
-            - nearby
-        )
+        return functionals.times(posterior.explain(data, solver, tolerance)) - nearby
 
     variance, error = _corrected(posterior, local.variances, -1, added)
     error = error.hypot(_LOCAL_BIAS * variance)

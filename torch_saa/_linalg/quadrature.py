@@ -17,7 +17,11 @@ def tridiagonal_functions(
     diagonal: np.ndarray, off_diagonal: np.ndarray, power: float
 ) -> tuple[float, np.ndarray]:
     """e₁ᵀ log(T) e₁ and T^power e₁, for a positive definite tridiagonal T."""
-    values, vectors = eigh_tridiagonal(diagonal, off_diagonal)
+    try:
+        values, vectors = eigh_tridiagonal(diagonal, off_diagonal)
+    except np.linalg.LinAlgError:
+        # The default of older SciPy can fail on the near copies that lost orthogonality leaves.
+        values, vectors = eigh_tridiagonal(diagonal, off_diagonal, lapack_driver="stev")
     if values[0] <= 0:
         raise IndefiniteError
     return vectors[0] ** 2 @ np.log(values), vectors @ (values**power * vectors[0])

@@ -28,7 +28,9 @@ class IndependentPrior(ScaledPrior):
 
     @plain_modes
     def __init__(self, size: int, *, variance: Any = None, mean: Any = "zero") -> None:
-        super().__init__(_Numbered(integer(size, "size")), _White(), variance, mean)
+        with torch.device("cpu"):
+            white = _White()
+        super().__init__(_Numbered(integer(size, "size")), white, variance, mean)
 
     def fields(self) -> list[Field]:
         return [replace(field, is_white=True) for field in super().fields()]
