@@ -152,8 +152,6 @@ def test_float32_says_when_it_is_too_coarse(method):
 
 def workflow(model, method):
     options = {"method": method, "num_probes": 3}
-    if method == "exact":
-        saa.fit(objective_of(model, **options), tolerance=100)
     objective, posterior = (
         objective_of(model, **options).estimate().objective,
         model.posterior(method=method, num_samples=4),
@@ -168,3 +166,16 @@ def test_no_tensor_is_made_on_the_default_device(build, method):
     with torch.device("meta"):
         found = workflow(build().model, method)
     assert all(map(torch.equal, found, expected))
+
+
+@pytest.mark.parametrize(
+    ("method", "noise"), [("slq", saa.GaussianNoise), ("exact", saa.StudentNoise)]
+)
+def test_fit_makes_no_tensor_on_the_default_device(method, noise):
+    def fitted():
+        model = cases.static(likelihood=noise()).model
+        return saa.fit(objective_of(model, method=method)).objective, saa.cross_validate(model).rmse
+
+    expected = fitted()
+    with torch.device("meta"):
+        assert fitted() == expected
