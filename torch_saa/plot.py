@@ -211,7 +211,7 @@ def _section(
         np.delete(points[kept], axis, axis=1),
         numbers[kept],
         others,
-        f"axis {axis} at {place:.4g}",
+        f"axis {axis} at {place:g}",
     )
 
 

@@ -24,17 +24,14 @@ def test_model_space_is_exact_and_pushes_only_the_seen_columns(groups):
     model = saa.InverseModel(A.to_sparse(), cases.observe(A, grid.points), prior, likelihood=noise)
     variances = (lambda: model.noise) if groups is None else (lambda: model.noise[groups])
     case = cases.Case(model, A, lambda: cases.matern_of(prior), variances)
-    found, posterior = (
-        objective_of(model).estimate(),
-        model.posterior(
-            mean_uncertainty=False,
-        ),
-    )
+    found, posterior = objective_of(model).estimate(), model.posterior(mean_uncertainty=False)
     assert (found.method, found.products) == ("exact", A.any(0).sum())
     assert_close(found.objective, case.objective())
     assert_close(case.gradient(found.objective), case.gradient(case.objective()), 1e-8)
     assert_close(posterior.variance / case.posterior()[1].diagonal(), np.ones(54), 1e-7)
     assert not posterior.variance_error.any()
+    expected = (A @ case.posterior()[1] @ A.T).diagonal()
+    assert_close(posterior.predict(A).variance, expected, 1e-7)
 
 
 @pytest.mark.parametrize("missing", [(0, 5, 6, 17, 27), range(7, 14)], ids=["scattered", "frame"])

@@ -75,8 +75,7 @@ def _by_rows(
         pushed = system.covariance.times(rows)
         prior[block] = (rows * pushed).sum(dim=0)
         if solver is not None:
-            seen = system.forward.times(pushed)
-            explained[block] = (seen * posterior.solve(seen, solver, TIGHT)).sum(dim=0)
+            explained[block] = solver.explained(system.forward, pushed, TIGHT)
     return prior, explained
 
 

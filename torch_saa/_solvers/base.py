@@ -41,6 +41,11 @@ class Solver(ABC):
         """rhsᵀ Ψ⁻¹ rhs (p, p), to a relative `accuracy` for every combination of the columns."""
         return rhs.T @ self.solve(rhs, accuracy * len(rhs))
 
+    def explained(self, forward: Operator, fields: Tensor, tolerance: float) -> Tensor:
+        """(k,) xᵀ Aᵀ Ψ⁻¹ A x for each column x of `fields` (n, k), where A is `forward`."""
+        seen = forward.times(fields)
+        return (seen * self.solve(seen, tolerance)).sum(dim=0)
+
     @abstractmethod
     def logdet_and_solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """Independent estimates (N,) of logdet Ψ, with N = 1 if it is exact; and Ψ⁻¹ rhs."""

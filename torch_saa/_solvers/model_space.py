@@ -1,8 +1,11 @@
 """The exact method for far more data than unknowns: Ψ = B Q Bᵀ + R is its own surrogate."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
+from .._operators.base import Operator
 from .._operators.matrices import Diagonal
 from .._operators.structure import without_empty_columns
 from .._preconditioners.low_rank import factor_cost
@@ -64,12 +67,21 @@ class ModelSpaceSolver(SurrogateSolver, DirectSolver):
         )
         return super().logdet_and_solve(rhs)
 
+    def explained(self, forward: Operator, fields: Tensor, tolerance: float) -> Tensor:
+        seen = fields[self._seen.nodes[0]].double()
+        gained, lost = ((root.T @ seen).square().sum(dim=0) for root in self._roots)
+        return (gained - lost).to(fields.dtype)
+
     def explained_variance(self) -> Tensor:
         covariance = self._system.covariance
         total = covariance.zeros(covariance.shape[0])
-        for sign, root in zip((1, -1), self._factor.explained_roots(), strict=True):
+        for sign, root in zip((1, -1), self._roots, strict=True):
             for block in covariance.column_blocks(len(root)):
                 columns = covariance.zeros(len(total), block.stop - block.start)
                 columns[self._seen.nodes[0]] = root[:, block].to(columns)
                 total += sign * covariance.times(columns).square().sum(dim=1)
         return total
+
+    @cached_property
+    def _roots(self) -> tuple[Tensor, Tensor]:
+        return self._factor.explained_roots()
