@@ -1,5 +1,7 @@
 """Small versions of the data-rich problems: what a fit spends, and where it ends."""
 
+from dataclasses import replace
+
 import cases
 import dense
 import numpy as np
@@ -168,17 +170,16 @@ def test_loose_solves_leave_the_stated_error_of_variances_true():
 
 def test_intervals_are_skewed_for_scales_and_even_for_the_mean():
     result = saa.fit(cases.static(60).model)
-    values, errors = result.hyperparameters, result.std_errors
-    assert_close(
-        result.interval("mean"),
-        values["mean"] + 1.959964 * errors["mean"] * np.array([-1, 1]),
-        1e-6,
-    )
-    # The law of a sample variance, simulated.
-    freedom = 2 * (values["variance"] / errors["variance"]) ** 2
-    truths = values["variance"] * freedom / np.random.default_rng(0).chisquare(freedom, 10**5)
-    low, high = result.interval("variance", 0.9)
-    assert_close([(truths < low).mean(), (truths > high).mean()], [0.05, 0.05], 0.06)
+    reach = 1.959964 * result.std_errors["mean"] * np.array([-1, 1])
+    assert_close(result.interval("mean"), result.hyperparameters["mean"] + reach, 1e-6)
+    # Sample variances of 1, each with the standard error that its curvature gives.
+    found = np.random.default_rng(0).chisquare(50, 10**4) / 50
+    many = replace(result, hyperparameters={"noise": found}, std_errors={"noise": found / 5})
+    low, high = map(np.array, many.interval("noise"))
+    assert 0.94 < ((low < 1) & (high > 1)).mean() < 0.97
+    ends = replace(result, hyperparameters={"noise": [2, 2]}, std_errors={"noise": [0, 1.5]})
+    assert [x[0] for x in ends.interval("noise")] == [2, 2]
+    assert ends.interval("noise")[1][1] == np.inf
 
 
 def test_posterior_shows_progress_on_a_terminal(capsys, monkeypatch):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.stats import chi2, norm
+from scipy.stats import norm, t
 
 from .._support.inputs import option, positive_number
 from .notes import SCALE_NAMES
@@ -59,8 +59,9 @@ class FitResult:
     def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and the upper end of a confidence interval for the hyperparameter `name`.
 
-        A variance or a length that few features determine is more often too small than too large.
-        So it gets the skewed interval of a sample variance with the same relative error.
+        On a ridge, the error of a variance or a length grows about as its square. So its interval
+        is even in the reciprocal, and may have no upper end. It has Student's t, for the degrees of
+        freedom of a sample variance with the same relative error.
         """
         value = np.array(self.hyperparameters[option(name, "name", tuple(self.hyperparameters))])
         error, tail = np.array(self.std_errors[name]), (1 - positive_number(level, "level")) / 2
@@ -69,10 +70,9 @@ class FitResult:
         if not name.endswith(SCALE_NAMES):
             reach = norm.isf(tail) * error
             return (value - reach).tolist(), (value + reach).tolist()
-        freedom = 2 / np.maximum(error / value, 1e-30) ** 2
         with np.errstate(divide="ignore"):
-            low, high = (value * freedom / chi2.ppf(x, freedom) for x in (1 - tail, tail))
-        return np.minimum(low, value).tolist(), high.tolist()
+            reach = t.isf(tail, np.maximum(2 * (value / error) ** 2, 1)) * error / value
+            return (value / (1 + reach)).tolist(), (value / np.maximum(1 - reach, 0)).tolist()
 
     def __repr__(self) -> str:
         lines = [f"{'':<22}{'value':>12}{'std error':>12}{'Monte Carlo':>13}"]
