@@ -25,6 +25,7 @@ class Neighbors:
     """The pattern of a sparse factor.
 
     `table` (n, k + 1) has each row's neighbours, −1 where there are too few, then the row itself.
+    Rows are worked on in the order `visits` (n,), which should keep their neighbours in cache.
     """
 
     @classmethod
@@ -33,17 +34,17 @@ class Neighbors:
         ranks = _earlier_nearest(positions[order], min(count, len(order) - 1))
         table = np.empty_like(ranks)
         table[order] = np.where(ranks < 0, -1, order[ranks])
-        return cls(table)
+        return cls(table, KDTree(positions, balanced_tree=False).indices)
 
     @classmethod
     def preceding(cls, order: np.ndarray, count: int) -> "Neighbors":
         """For each row, the `count` that come just before it in `order`."""
         ranks = np.argsort(order)[:, None] + np.arange(-count, 1)
-        return cls(np.where(ranks < 0, -1, order[ranks.clip(0)]))
+        return cls(np.where(ranks < 0, -1, order[ranks.clip(0)]), order)
 
-    def __init__(self, table: np.ndarray) -> None:
+    def __init__(self, table: np.ndarray, visits: np.ndarray) -> None:
         size = len(table)
-        self.table = torch.from_numpy(table)
+        self.table, self._visits = torch.from_numpy(table), torch.from_numpy(visits).long()
         slots = np.flatnonzero(table >= 0)
         pointers = np.concatenate([[0], np.cumsum((table >= 0).sum(axis=1))])
         entries = (slots + 1.0, table.ravel()[slots], pointers)
@@ -52,12 +53,12 @@ class Neighbors:
         ).representation()
         self._slots = numbered.long() - 1
 
-    def batches(self, device: torch.device) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    def batches(self, device: torch.device) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Blocks of rows, with their part of `table` (−1 made 0) and a mask of its real entries."""
         budget = _CPU_BATCH if device.type == "cpu" else _GPU_BATCH
         for block in blocks(len(self.table), self.table.shape[1] ** 2, budget):
-            index = self.table[block].to(device).long()
-            yield block, index.clamp_min(0), index >= 0
+            index = self.table[self._visits[block]].to(device).long()
+            yield self._visits[block].to(device), index.clamp_min(0), index >= 0
 
     def regress(self, covariances: Callable[[Tensor], Tensor], device: torch.device) -> Tensor:
         """The factor's rows, laid out as `table`, from index (b, k) ↦ covariances (b, k, k)."""

@@ -48,7 +48,7 @@ class Vecchia(SymmetricOperator):
         return 2 * SOLVE_COST * self._factor.cost
 
     def times(self, columns: Tensor) -> Tensor:
-        return solve_lower(self._factor, self._pull(columns))[self._rank]
+        return solve_lower(self._factor, self._pull(columns)).index_select(0, self._rank)
 
     def draw(self, rng: np.random.Generator, count: int) -> Tensor:
         """(n, count) exact draws."""
@@ -56,9 +56,8 @@ class Vecchia(SymmetricOperator):
         return solve_lower(self._factor, white)[self._rank]
 
     def _pull(self, columns: Tensor) -> Tensor:
-        summed = self.zeros(self._factor.shape[0], columns.shape[1]).index_add_(
-            0, self._rank, columns
-        )
+        summed = self.zeros(self._factor.shape[0], columns.shape[1])
+        summed.scatter_add_(0, self._rank[:, None].expand_as(columns), columns)
         return solve_lower(self._factor, summed, transposed=True)
 
     def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
@@ -97,7 +96,7 @@ class _Regression(torch.autograd.Function):
     def backward(ctx: Any, of_rows: Tensor) -> Gradients:
         start_backward(ctx)
 
-        def of_batch(block: slice, index: Tensor, present: Tensor) -> Gradients:
+        def of_batch(block: Tensor, index: Tensor, present: Tensor) -> Gradients:
             with torch.enable_grad():
                 covariances = ctx.kernel(index)
             roots = local_root(with_jitter(covariances), present)
