@@ -9,7 +9,9 @@ import torch_saa as saa
 from torch_saa._domains.points import Points
 from torch_saa._operators.composite import Kronecker
 from torch_saa._operators.matrices import Sparse
+from torch_saa._preconditioners import choice
 from torch_saa._preconditioners.bases import interpolation, projection_of
+from torch_saa._preconditioners.cost_model import Prediction
 
 GRID = saa.Grid((12, 17), cases.BOUNDS)
 
@@ -108,3 +110,19 @@ def test_draws_that_a_fit_retains_follow_the_variance():
     assert workspace.products - before == 2
     workspace.retained = None
     assert_close(rescaled, whitener.factor(model.system()).logdet, 1e-5)
+
+
+@torch.no_grad()
+def test_factor_of_a_trial_serves_once_more_at_the_same_theta():
+    model, whitener = cases.static().model, saa.SparseWhitener(neighbors=5)
+    model.system().workspace.retained = {}
+    first, second, third = (whitener.factor(model.system()) for _ in range(3))
+    model.noise = 2 * model.noise
+    assert second is first and third is not first
+    assert whitener.factor(model.system()).logdet > third.logdet
+
+
+@pytest.mark.parametrize(("std_error", "best"), [(1, 1), (100, 0)])
+def test_a_smaller_error_is_not_worth_much_time_where_f_is_rough_anyway(std_error, best):
+    fast, accurate = Prediction(1, std_error, 1), Prediction(2, std_error / 100, 2)
+    assert np.argmin(choice._scores([fast, accurate])) == best

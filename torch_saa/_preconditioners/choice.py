@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,8 +33,12 @@ _STARTER_NODES = 400
 _STARTER_ENTRIES = 2**25
 # In nats: below this, a smaller standard error is not worth much time.
 _AMPLE_STD_ERROR = 0.1
+# Nor is it if the fastest choice errs by far more than this. F is then rough anyway, and θ is not.
+_ROUGH_STD_ERROR = 1.0
 # But halving it is always worth this factor in time.
 _SMALL_PREMIUM = 1.2
+# In nats: predicted errors below this tell two exact bases apart only by rounding.
+_ROUNDING = 1e-9
 # Nodes grow by this factor, on each axis that misses this share of what the worst one does.
 _GROWTH, _NEAR_TIE = 1.2, 0.7
 # Exact cells to try, for each even node.
@@ -64,8 +69,10 @@ def _refined(share: float, nodes: tuple[int, ...]) -> Basis:
     return RefinedBasis(nodes, math.ceil(share * math.prod(nodes)) + 1)
 
 
-def _score(prediction: Prediction) -> float:
-    return prediction.time * math.sqrt(prediction.std_error + _AMPLE_STD_ERROR)
+def _scores(predictions: list[Prediction], *bounds: Prediction) -> list[float]:
+    """Time × √(standard error), for `predictions` and then for `bounds`."""
+    ample = max(_AMPLE_STD_ERROR, min(predictions).std_error - _ROUGH_STD_ERROR)
+    return [x.time * math.sqrt(x.std_error + ample) for x in (*predictions, *bounds)]
 
 
 def _refinements(
@@ -93,10 +100,8 @@ def choose(system: System, columns: int) -> Basis | SparseWhitener | None:
         return None
     model = CostModel(system, columns)
     basis, time = system.workspace.team.agree(_best_basis(system, model))
-
-    return (
-        SparseWhitener() if whitener_time(SparseWhitener(), system, model, time) < time else basis
-    )
+    whitener = SparseWhitener()
+    return whitener if whitener_time(whitener, system, model, time) < time else basis
 
 
 def _best_basis(system: System, model: CostModel) -> tuple[Basis | None, float]:
@@ -116,14 +121,15 @@ def _best_basis(system: System, model: CostModel) -> tuple[Basis | None, float]:
                 error = max(found[coarser].std_error, latest.std_error)
                 found[coarser] = found[coarser]._replace(std_error=error)
             tried.append(basis)
-            floor = _score(latest._replace(time=latest.least_time, std_error=0))
-            if floor >= _SMALL_PREMIUM * min(map(_score, found.values())):
+            at_best = latest._replace(time=latest.least_time, std_error=0)
+            *scores, floor = _scores(list(found.values()), at_best)
+            if floor >= _SMALL_PREMIUM * min(scores):
                 break
-    best = min(found, key=lambda x: _score(found[x]))
+    best = list(found)[np.argmin(_scores(list(found.values())))]
     time, std_error, _ = found[best]
     near = (x for x in found if found[x].time <= _SMALL_PREMIUM * time)
     finest = min(near, key=lambda x: found[x].std_error)
-    best = finest if found[finest].std_error < std_error / 2 else best
+    best = finest if found[finest].std_error + _ROUNDING < std_error / 2 else best
     return best, found[best].time
 
 

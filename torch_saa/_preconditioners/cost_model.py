@@ -58,9 +58,9 @@ class _Axis:
         self._tested = np.unique((spread * len(self.levels)).astype(int))
 
     def _missed_variance(self, basis: Basis, count: int) -> float:
-        nodes, used, weights = stencil_along(basis, self.levels, count)
+        nodes, used, weights = stencil_along(basis, self.levels[[0, -1, *self._tested]], count)
         errors = np.hstack([np.zeros((len(self._tested), len(nodes))), -np.eye(len(self._tested))])
-        np.put_along_axis(errors, used[self._tested], weights[self._tested], axis=1)
+        np.put_along_axis(errors, used[2:], weights[2:], axis=1)
         covariance = self._along(np.concatenate([nodes, self.levels[self._tested]]))
         return max(((errors @ covariance) * errors).sum(axis=1).mean(), 0.0)
 

@@ -55,6 +55,15 @@ class SparseWhitener(Preconditioner):
     def factor(self, system: System) -> Factor:
         if not system.prior.fields():
             raise ValueError("SparseWhitener needs a prior with a domain. Use preconditioner=None.")
+        # A fit's first evaluation is at the θ of its trial.
+        theta = [x.tolist() for name, x in system.hyperparameters().items() if "mean" not in name]
+        retained = {} if system.workspace.retained is None else system.workspace.retained
+        if retained.pop((self, "θ"), None) != theta:
+            retained.pop(self, None)
+            retained[self], retained[self, "θ"] = self._build(system), theta
+        return retained[self]
+
+    def _build(self, system: System) -> Factor:
         plan, device = Plan(self, system), system.data.device
         system.workspace.require(plan.memory, f"{self}", "Use fewer neighbors")
         pattern = system.workspace.remember(

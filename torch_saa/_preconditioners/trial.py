@@ -42,5 +42,4 @@ def whitener_time(
         team=team,
     )
     system.workspace.products += int(result.steps[0])
-
     return setup + (result.steps[0] + 1) * step if result.converged else math.inf
