@@ -78,3 +78,10 @@ def test_gaps_are_scaled_by_the_diagonal_of_the_complete_inverse():
         KroneckerSolver(case.model.system()).inverse_diagonal(),
         torch.linalg.inv(case.psi()).diagonal(),
     )
+
+
+def test_folds_of_a_separable_problem_are_further_gaps(gappy, monkeypatch):
+    build, built = GapSolver.__init__, []
+    monkeypatch.setattr(GapSolver, "__init__", lambda *x: built.append(x) or build(*x))
+    saa.cross_validate(gappy.model, 2)
+    assert len(built) >= 2

@@ -15,6 +15,7 @@ from .._support.memory import blocks
 from .._support.progress import Progress
 from .._support.random import generator
 from .conditioning import TIGHT, Conditioning, PosteriorOptions
+from .variance import variance_of
 
 # The closed form takes a solve for each datum and factors each fold: up to so many, and so large.
 _MAX_DATA, _MAX_FOLD = 30_000, 4000
@@ -44,7 +45,7 @@ class HeldOut(NamedTuple):
 def held_out(
     system: System, options: PosteriorOptions, folds: list[np.ndarray], columns: Tensor
 ) -> Iterator[HeldOut]:
-    """One result for each of `folds`, which hold row numbers."""
+    """One result for each of `folds`, which hold rising row numbers."""
     rows, indices = len(system.data), [torch.from_numpy(x).to(columns.device) for x in folds]
     small = rows <= _MAX_DATA and max(map(len, folds)) <= _MAX_FOLD
     if small and options.strategy.is_exact(system, rows * _STEPS):
@@ -94,24 +95,19 @@ def _by_solving(
 
     predicted, solved = predict(columns, TIGHT)
     variances = torch.zeros_like(predicted[:, 0])
-    if len(rows) <= count:
+    if isinstance(system.noise, Diagonal):
+        of_signal = variance_of(rest, system.on_rows(~kept).forward)[0]
+        variances = of_signal + system.noise.diagonal()[rows]
+    elif len(rows) <= count:
         for block in rest.column_blocks(len(rows), "variances"):
             pushed = system.psi.times(_units(rows[block], columns))
             variances[block] = (pushed[rows] - predict(pushed, TIGHT)[0])[block].diagonal()
     else:
-        rng, draws = (
-            generator(options.seed),
-            (system.prior.sampler(), system.noise_model.sampler(system.observed)),
-        )
-        # Independent noise adds its own variance, and need not add its scatter.
-        independent = isinstance(system.noise, Diagonal)
+        rng, whole = generator(options.seed), Conditioning(system, options)
         for block in rest.column_blocks(count, "draws"):
-            fields, errors = (draw(rng, block.stop - block.start) for draw in draws)
-            signal = system.forward.times(fields)
-            wanted = signal if independent else signal + errors
-            left = wanted[rows] - predict(signal + errors, _DRAW_TOLERANCE)[0]
+            data = whole.draw(rng, block.stop - block.start)[1]
+            left = data[rows] - predict(data, _DRAW_TOLERANCE)[0]
             variances += left.square().sum(dim=1) / count
-        variances += system.noise.diagonal()[rows] * independent
     return HeldOut(rows, columns[rows] - predicted, variances, columns.T @ solved)
 
 

@@ -11,12 +11,14 @@ from .._operators.sampling import Sampler
 from .._solvers.base import DirectSolver, Solver
 from .._solvers.gaps import GapSolver
 from .._support.random import generator
-from .conditioning import TIGHT, Conditioning
+from .conditioning import Conditioning
 from .local import LocalPrediction, local_prediction
 
 # Squared errors of a solve, in nats. An error t can add t times the prior variance to a variance.
 # So only the first is safe without a trial. A trial starts from the second, for each datum.
 _SAFE_TOLERANCE, _LOOSEST = 1e-6, 1e-2
+# For an exact variance, whose error is the square of its solve's.
+_FOR_A_FORM = 1e-9
 # The draws of a trial, and the fewest that repay one, or kriging from the nearest data.
 _TRIAL_DRAWS, _FOR_A_TRIAL, _MANY_DRAWS = 4, 20, 100
 # After a failed try, the tolerance falls by the excess of the bias, and by this much more.
@@ -75,7 +77,7 @@ def _by_rows(
         pushed = system.covariance.times(rows)
         prior[block] = (rows * pushed).sum(dim=0)
         if solver is not None:
-            explained[block] = solver.explained(system.forward, pushed, TIGHT)
+            explained[block] = solver.explained(system.forward, pushed, _FOR_A_FORM)
     return prior, explained
 
 

@@ -113,6 +113,8 @@ def select_rows(selection: Operator, forward: Operator) -> Operator:
         return Sparse.from_scipy(selection.to_scipy() @ forward.to_scipy()).to(forward.device)
     if isinstance(forward, Dense):
         return Dense(selection.times(forward.matrix))
+    if isinstance(forward, Product) and isinstance(forward.outer, Sparse):
+        return Product(select_rows(selection, forward.outer), forward.inner)
     return Product(selection, forward)
 
 
