@@ -44,6 +44,16 @@ def test_gap_solver_is_exact_with_orthogonal_probes(missing):
     assert_close(case.gradient(found), case.gradient(case.objective()), 1e-7)
 
 
+@torch.no_grad()
+def test_many_solves_factor_the_gaps_once():
+    case = cases.same_rays(missing=range(5, 14))
+    solver = GapSolver(case.model.system(), torch.zeros(9, 0).double(), LanczosOptions())
+    rhs = dense.normal(0, len(case.data), 4)
+    for is_factored in (False, True):
+        assert_close(solver.solve(rhs), torch.linalg.solve(case.psi(), rhs), 1e-7)
+        assert (solver._root is not None) == is_factored
+
+
 @pytest.fixture
 def gappy(monkeypatch):
     """A small problem that is treated as a large one."""

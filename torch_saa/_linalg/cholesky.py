@@ -33,6 +33,12 @@ def semidefinite_root(matrix: Tensor) -> Tensor:
     raise IndefiniteError
 
 
+def cholesky_solve(lower: Tensor, rhs: Tensor) -> Tensor:
+    """(L Lᵀ)⁻¹ rhs. Torch's own copies L in every call, which outweighs a few columns."""
+    half = torch.linalg.solve_triangular(lower, rhs, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True)
+
+
 def inverse_triangle(lower: Tensor) -> Tensor:
     """The inverse of a lower triangular matrix (k, k)."""
     identity = torch.eye(len(lower), dtype=lower.dtype, device=lower.device)

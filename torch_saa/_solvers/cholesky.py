@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._linalg.cholesky import cholesky, inverse_triangle
+from .._linalg.cholesky import cholesky, cholesky_solve, inverse_triangle
 from .._operators.base import Gradients
 from .._operators.composite import Product
 from .base import DirectSolver, Report, dense_requirements
@@ -32,7 +32,7 @@ class CholeskySolver(DirectSolver):
         return dense_requirements([system.psi], _COPIES, _CUBES)
 
     def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:
-        return torch.cholesky_solve(rhs, self._root)
+        return cholesky_solve(self._root, rhs)
 
     def logdet_and_solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         return 2 * self._root.diagonal().log().sum()[None], self.solve(rhs)

@@ -2,17 +2,19 @@
 
 With H the block of C⁻¹ at the gaps, logdet Ψ = logdet C + logdet H, and Ψ⁻¹ is the Schur complement
 of H in C⁻¹. Only H needs Lanczos. It is nearly diagonal unless the gaps are large, and a step with
-it pushes nothing through A or Q.
+it pushes nothing through A or Q. For many solves, H is formed and factored instead.
 """
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._linalg.cholesky import cholesky, cholesky_solve
 from .._linalg.lanczos import LanczosResult
 from .._operators.base import Gradients, Operator
 from .._operators.composite import Kronecker, Product
 from .._operators.structure import separable_with_gaps
+from .._support.memory import blocks
 from .._support.random import gaussian
 from .base import Solver
 from .kronecker import KroneckerSolver, separable_requirements
@@ -36,6 +38,8 @@ class GapSolver(Solver):
         is_gap = (signal.zeros(self._size) == 0).index_fill_(0, self._rows, False)
         self._gaps = is_gap.nonzero()[:, 0]
         self._scale = self._complete.inverse_diagonal()[self._gaps, None].rsqrt()
+        self._root: Tensor | None = None
+        self._solves, self._steps_each = 0, 0
 
     @staticmethod
     def gaps(system: System) -> int:
@@ -49,11 +53,23 @@ class GapSolver(Solver):
         return (parts[0].shape[0] - len(system.data)) * fits
 
     def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:
-        return self._run(self._probes[:, :0], rhs)[1]
+        self._solves += rhs.shape[1]
+        if self._root is None and self._repays_factoring():
+            self._root = self._factored()
+        solved = self._complete.solve(self._spread(rhs, self._rows))
+        at_gaps = self._scale * solved[self._gaps]
+        if self._root is None:
+            result = self._lanczos(self._probes[:, :0], at_gaps)
+            filled, self._steps_each = result.vectors, int(result.steps.max())
+        else:
+            filled = cholesky_solve(self._root, at_gaps)
+        return (solved - self._from_gaps(filled))[self._rows]
 
     def logdet_and_solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         count = self._probes.shape[1]
-        result, solution = self._run(self._probes, rhs)
+        solved = self._complete.solve(self._spread(rhs, self._rows))
+        result = self._lanczos(self._probes, self._scale * solved[self._gaps])
+        solution = (solved - self._from_gaps(result.vectors[:, count:]))[self._rows]
         self.report.iterations = float(result.steps[:count].mean())
         self.report.truncation += float(result.errors[:count].mean())
         self._zetas = self._from_gaps(result.vectors[:, :count])
@@ -78,18 +94,25 @@ class GapSolver(Solver):
         complete: Operator = self._system.forward.parts[1]
         return self._system.covariance.times(complete.t_times(weights))
 
-    def _run(self, probes: Tensor, rhs: Tensor) -> tuple[LanczosResult, Tensor]:
-        solved = self._complete.solve(self._spread(rhs, self._rows))
-        result = self._lanczos(probes, self._scale * solved[self._gaps])
-        return result, (solved - self._from_gaps(result.vectors[:, probes.shape[1] :]))[self._rows]
+    def _repays_factoring(self) -> bool:
+        """Forming H costs one Lanczos step for each gap."""
+        count, workspace = len(self._gaps), self._system.workspace
+        fits = 2 * count**2 * self._scale.element_size() <= workspace.memory
+        return fits and workspace.team.agree(self._solves * self._steps_each > count)
+
+    def _factored(self) -> Tensor:
+        matrix = torch.diag(torch.ones_like(self._scale[:, 0]))
+        for block in blocks(len(matrix), self._size):
+            matrix[:, block] = self._scaled_block(matrix[:, block])
+        return cholesky(matrix)
+
+    def _scaled_block(self, columns: Tensor) -> Tensor:
+        return self._scale * self._from_gaps(columns)[self._gaps]
 
     def _lanczos(self, probes: Tensor, rhs: Tensor) -> LanczosResult:
-        def scaled_block(columns: Tensor) -> Tensor:
-            return self._scale * self._from_gaps(columns)[self._gaps]
-
         tolerance = max(_SOLVE_TOLERANCE, torch.finfo(rhs.dtype).eps ** 1.5)
         return run_lanczos(
-            scaled_block, probes, rhs, tolerance, self._options, self._system, self.report
+            self._scaled_block, probes, rhs, tolerance, self._options, self._system, self.report
         )
 
     def _from_gaps(self, columns: Tensor) -> Tensor:
