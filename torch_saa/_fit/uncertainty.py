@@ -11,8 +11,8 @@ from .descent import RIDGE, Point
 from .notes import SCALE_NAMES, held_notes, identifiability_notes, label, noise_notes
 from .objective import Record
 
-# Each group of probes costs one backward pass.
-_PROBE_GROUPS = 6
+# Pairs of groups of probes. Each costs one backward pass.
+_PAIRS = 6
 # The most that other probes may move θ, in standard errors.
 _MAX_SCATTER = 1 / 3
 
@@ -28,10 +28,12 @@ def gradient_covariance(
         return np.zeros_like(hessian)
     if nearby is None:
         return hessian / len(best.samples)
-    groups = nearby.per_probe.tensor_split(min(_PROBE_GROUPS, len(nearby.per_probe)))
-    gradients = np.array([coordinates.gradient(group.mean()) for group in groups])
-    centred = gradients - gradients.mean(axis=0)
-    measured = centred.T @ centred / (len(groups) * (len(groups) - 1))
+    count = len(nearby.per_probe)
+    # In a difference, all that the probes have in common drops out, and so does its cost.
+    pairs = nearby.per_probe[: count // 2 * 2].view(-1, 2)
+    groups = (pairs[:, 0] - pairs[:, 1]).tensor_split(min(_PAIRS, len(pairs)))
+    gradients = np.array([coordinates.gradient(group.sum()) for group in groups])
+    measured = gradients.T @ gradients / (pairs.numel() * count)
     # N probes scatter by at most the information over N, which a few groups may exceed by chance.
     curvatures, axes = np.linalg.eigh(hessian)
     root = (axes * np.sqrt(curvatures))[:, curvatures >= RIDGE]

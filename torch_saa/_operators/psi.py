@@ -11,6 +11,9 @@ from .base import Gradients, Operator, SymmetricOperator, no_gradients, sum_grad
 from .composite import Sum
 from .matrices import Diagonal
 
+# An eigenvalue under so many roundings of the largest is itself only rounding.
+_ROUNDINGS = 4
+
 
 class Congruence(SymmetricOperator):
     """A Q Aᵀ. The columns of a product are shared out over `team`."""
@@ -84,7 +87,9 @@ class _Densify(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> Gradients:
         start_backward(ctx)
         weights, vectors = torch.linalg.eigh((gradient + gradient.T) / 2)
-        return (None, *ctx.operator.quadratic_derivative(vectors, weights))
+        # Each eigenvector costs a product, and the gradient of a few probes has a low rank.
+        kept = ~(weights.abs() < _ROUNDINGS * torch.finfo(weights.dtype).eps * weights.abs().max())
+        return (None, *ctx.operator.quadratic_derivative(vectors[:, kept], weights[kept]))
 
 
 def start_backward(ctx: Any) -> None:
