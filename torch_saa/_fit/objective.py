@@ -66,7 +66,7 @@ class FitObjective:
         self.starts = self.clip(starts[0]), self.clip(starts[1])
         self.history: list[FitStep] = []
         with torch.no_grad():
-            system = self.model.system()
+            system = self.model.system().outline()
             self.is_exact = mll.options.is_exact(system)
             self.is_precise = system.precision.eps == torch.finfo(torch.float64).eps
             self.is_small = is_trivial(system)
@@ -109,7 +109,7 @@ class FitObjective:
         found = self._evaluate(system, self.solver(system))
         point = self._point(x, found)
         if self._information and not found.failure:
-            fresh = self.is_exact or not effort.is_near
+            fresh = (self.is_exact and self.is_small) or not effort.is_near
             if (
                 self._curvature is None
                 or fresh

@@ -36,17 +36,19 @@ def scaled(covariance: Operator, factor: Tensor) -> Operator:
     return Congruence(Diagonal(factor.sqrt()[None], order=order), covariance)
 
 
-def project(forward: Operator, prior: Operator, team: Team = ALONE) -> Operator:
-    """A Q Aᵀ, in the form that is cheapest to apply."""
+def project(
+    forward: Operator, prior: Operator, team: Team = ALONE, *, hollow: bool = False
+) -> Operator:
+    """A Q Aᵀ, in the form that is cheapest to apply. If `hollow`, what is to be stored is zero."""
     if isinstance(forward, Identity):
         return prior
     if isinstance(forward, Product):
-        return Congruence(forward.outer, project(forward.inner, prior, team))
+        return Congruence(forward.outer, project(forward.inner, prior, team, hollow=hollow))
     if _factors_conform(forward, prior):
         block = project(forward.fast, prior.fast, team)
         frames = forward.slow.shape[0]
         if block.shape[0] <= min(_MAX_BLOCK_ROWS_PER_FRAME * frames, _MAX_BLOCK_ROWS):
-            block = Dense(block.to_dense())
+            block = Dense(block.zeros(*block.shape) if hollow else block.to_dense())
         return Kronecker(project(forward.slow, prior.slow), block)
     return Congruence(forward, prior, team=team)
 

@@ -170,6 +170,10 @@ class System:
         vars(new).update({k: x for k, x in vars(self).items() if k in ("covariance", "signal")})
         return new
 
+    def outline(self) -> "System":
+        """With the structure and the costs of Ψ but not its values, which spares all products."""
+        return replace(self, given_signal=project(self.forward, self.covariance, hollow=True))
+
     def on_rows(self, kept: Tensor) -> "System":
         """The problem with the data that the mask `kept` (m,) marks. It shares no cache."""
         selection, workspace = (
@@ -192,6 +196,8 @@ class System:
     def push(self, columns: Tensor) -> Tensor:
         """A Q Aᵀ · columns (m, k), with none of the set-up that `signal` spends for many."""
         self.workspace.products += columns.shape[1]
+        if self.given_signal is None and "signal" in vars(self):
+            return self.signal.times(columns)
         return self.forward.times(self.covariance.times(self.forward.t_times(columns)))
 
     def noise_penalty(self) -> Tensor | float:
