@@ -9,6 +9,7 @@ from cases import objective_of
 from dense import assert_close
 
 import torch_saa as saa
+from torch_saa._fit.objective import FitObjective
 from torch_saa._inference.objective import Evaluation
 from torch_saa._solvers import choice
 from torch_saa._solvers.gaps import GapSolver
@@ -32,6 +33,13 @@ def test_model_space_is_exact_and_pushes_only_the_seen_columns(groups):
     assert not posterior.variance_error.any()
     expected = (A @ case.posterior()[1] @ A.T).diagonal()
     assert_close(posterior.predict(A).variance, expected, 1e-7)
+
+
+def test_fit_takes_the_model_space_where_the_data_space_is_too_large():
+    grid = saa.Grid((4, 5), cases.BOUNDS)
+    A = cases.rays(grid, 5000)
+    model = saa.InverseModel(A, cases.observe(A, grid.points), saa.MaternPrior(grid))
+    assert FitObjective(objective_of(model)).is_exact
 
 
 @pytest.mark.parametrize("missing", [(0, 5, 6, 17, 27), range(7, 14)], ids=["scattered", "frame"])

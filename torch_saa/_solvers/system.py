@@ -172,7 +172,9 @@ class System:
 
     def outline(self) -> "System":
         """With the structure and the costs of Ψ but not its values, which spares all products."""
-        return replace(self, given_signal=project(self.forward, self.covariance, hollow=True))
+        new = self.changed()
+        vars(new)["signal"] = project(self.forward, new.covariance, hollow=True)
+        return new
 
     def on_rows(self, kept: Tensor) -> "System":
         """The problem with the data that the mask `kept` (m,) marks. It shares no cache."""
