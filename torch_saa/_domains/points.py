@@ -93,11 +93,9 @@ class Points(Domain):
     def _vecchia(self, kernel: BoundKernel) -> Vecchia:
         positions, rank, neighbors = self._graph
         placed = kernel.in_double().place(positions)
-
-        def local(index: Tensor) -> Tensor:
-            return kernel.between_placed(here := placed[index], here)
-
-        return Vecchia.of(neighbors, rank, local, kernel.leaves, kernel.like)
+        return Vecchia.of(
+            neighbors, rank, placed, kernel.between_placed, kernel.leaves, kernel.like
+        )
 
 
 def as_domain(domain: Any) -> Domain:

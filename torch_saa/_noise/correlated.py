@@ -116,9 +116,6 @@ class CorrelatedNoise(GaussianNoise):
             return Sum(white, Dense(self._between(positions, positions).to(white.dtype)))
         ordered = positions[geometry.distinct]
 
-        def local(index: Tensor) -> Tensor:
-            return self._between(here := ordered[index], here)
-
         def entries(rows: Tensor, columns: Tensor) -> Tensor:
             left, right = torch.broadcast_tensors(positions[rows], positions[columns])
             return (
@@ -127,7 +124,9 @@ class CorrelatedNoise(GaussianNoise):
             ).to(white.dtype)
 
         leaves = tuple(x for x in self.covar_module.parameters() if x.requires_grad)
-        correlated = Vecchia.of(geometry.neighbors, geometry.rank, local, leaves, white.scale)
+        correlated = Vecchia.of(
+            geometry.neighbors, geometry.rank, ordered, self._between, leaves, white.scale
+        )
         return _NearlyLocal(white, correlated, kernel=entries, pattern=geometry.pattern)
 
     def sampler(self, observed: Tensor) -> Sampler:
@@ -210,6 +209,6 @@ class _NearlyLocal(Sum):
 @torch.no_grad()
 def _by_neighbors(noise: _NearlyLocal) -> tuple[Operator, Tensor]:
     rows = noise.pattern.regress(
-        lambda x: noise.entries(x[:, :, None], x[:, None, :]), noise.device
+        lambda x: noise.entries(x.members[:, :, None], x.members[:, None, :]), noise.device
     )
     return noise.pattern.matrix(rows), -2 * rows[:, -1].log().sum()

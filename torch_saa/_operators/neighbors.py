@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -19,6 +21,28 @@ _GROWTH = 1.25
 _LEVELS, _MOSTLY = 30, 0.97
 # Entries of the small covariance matrices that are worked on at once: they then stay in cache.
 _CPU_BATCH, _GPU_BATCH = 2**19, 2**25
+# The most entries of all those matrices for which to keep the distinct pairs, at 5 bytes each.
+_MOST_PAIRED = 2**26
+
+
+class Batch(NamedTuple):
+    """Some `rows` (b,) of a pattern.
+
+    Attributes:
+        members: (b, k) their part of the table, with −1 made 0.
+        present: (b, k) marks its real entries.
+        pairs: Gives the two members (p,) of the pairs within a row, and their places (b, k, k).
+    """
+
+    rows: Tensor
+    members: Tensor
+    present: Tensor
+    pairs: Callable[[], tuple[Tensor, ...]]
+
+    def among(self, kernel: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """(b, k, k), from a symmetric `kernel` of two indices (p,). Close rows share most pairs."""
+        left, right, places = (x.to(self.members.device) for x in self.pairs())
+        return kernel(left, right).index_select(0, places.flatten()).view(places.shape)
 
 
 class Neighbors:
@@ -44,7 +68,10 @@ class Neighbors:
 
     def __init__(self, table: np.ndarray, visits: np.ndarray) -> None:
         size = len(table)
+        # The few rows that lack neighbours go together, so that other batches need no mask.
+        visits = visits[np.argsort((table[visits] >= 0).all(axis=1), kind="stable")]
         self.table, self._visits = torch.from_numpy(table), torch.from_numpy(visits).long()
+        self._kept_pairs: dict[tuple[int, int], tuple[Tensor, ...]] = {}
         slots = np.flatnonzero(table >= 0)
         pointers = np.concatenate([[0], np.cumsum((table >= 0).sum(axis=1))])
         entries = (slots + 1.0, table.ravel()[slots], pointers)
@@ -53,24 +80,44 @@ class Neighbors:
         ).representation()
         self._slots = numbered.long() - 1
 
-    def batches(self, device: torch.device) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Blocks of rows, with their part of `table` (−1 made 0) and a mask of its real entries."""
+    def batches(self, device: torch.device) -> Iterator[Batch]:
+        """All rows, a few at a time."""
         budget = _CPU_BATCH if device.type == "cpu" else _GPU_BATCH
         for block in blocks(len(self.table), self.table.shape[1] ** 2, budget):
             index = self.table[self._visits[block]].to(device).long()
-            yield self._visits[block].to(device), index.clamp_min(0), index >= 0
+            rows, pairs = self._visits[block].to(device), partial(self._pairs, block)
+            yield Batch(rows, index.clamp_min(0), index >= 0, pairs)
 
-    def regress(self, covariances: Callable[[Tensor], Tensor], device: torch.device) -> Tensor:
-        """The factor's rows, laid out as `table`, from index (b, k) ↦ covariances (b, k, k)."""
+    def regress(self, covariances: Callable[[Batch], Tensor], device: torch.device) -> Tensor:
+        """The factor's rows, laid out as `table`, from the covariances (b, k, k) of a batch."""
         rows = torch.empty(self.table.shape, dtype=torch.float64, device=device)
-        for block, index, present in self.batches(device):
-            rows[block] = last_inverse_row(local_root(covariances(index), present))
+        for batch in self.batches(device):
+            rows[batch.rows] = last_inverse_row(local_root(covariances(batch), batch.present))
         return rows
 
     def matrix(self, rows: Tensor) -> Sparse:
         """W (n, n), with WᵀW ≈ the inverse covariance, from the result of `regress`."""
         values = rows.flatten()[self._slots.to(rows.device)]
         return Sparse(values, *(x.to(rows.device) for x in self._structure))
+
+    def _pairs(self, block: slice) -> tuple[Tensor, ...]:
+        if (key := (block.start, block.stop)) in self._kept_pairs:
+            return self._kept_pairs[key]
+        index, (size, width) = self.table[self._visits[block]].numpy().clip(0), self.table.shape
+        i, j = np.tril_indices(width)
+        square = np.empty((width, width), dtype=int)
+        square[i, j] = square[j, i] = np.arange(len(i))
+        left, right = index.take(i, axis=1).ravel(), index.take(j, axis=1).ravel()
+        places: np.ndarray = np.arange(len(left), dtype=np.int32)
+        if keeps := size * width**2 <= _MOST_PAIRED:
+            codes = np.minimum(left, right).astype(np.int64) * size + np.maximum(left, right)
+            codes, places = np.unique(codes, return_inverse=True)
+            left, right = np.divmod(codes, size)
+        places = places.reshape(len(index), -1).take(square, axis=1)
+        pairs = tuple(torch.from_numpy(x).int() for x in (left, right, places))
+        if keeps:
+            self._kept_pairs[key] = pairs
+        return pairs
 
 
 def coarse_to_fine(points: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from .._support.memory import DEFAULT_MEMORY_LIMIT, blocks
 from .._support.random import gaussian, generator
 from .base import Operator
 from .matrices import Diagonal
-from .neighbors import Neighbors
+from .neighbors import Batch, Neighbors
 from .structure import stored
 from .triangular import solve_lower
 
@@ -64,8 +64,9 @@ def lanczos_sampler(covariance: Operator, points: Tensor) -> Sampler:
     )
     order, restore = (torch.from_numpy(x).to(nugget.device) for x in (drawn, np.argsort(drawn)))
 
-    def local(index: Tensor) -> Tensor:
-        entries = covariance.entries(order[index][:, :, None], order[index][:, None, :])
+    def local(batch: Batch) -> Tensor:
+        index = order[batch.members]
+        entries = covariance.entries(index[:, :, None], index[:, None, :])
         return entries + torch.diag_embed(nugget.expand(index.shape))
 
     factor = neighbors.matrix(neighbors.regress(local, nugget.device).to(nugget))

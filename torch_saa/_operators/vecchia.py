@@ -10,12 +10,12 @@ from torch import Tensor
 from .._support.random import gaussian
 from .base import Gradients, SymmetricOperator, sum_gradients
 from .matrices import Sparse
-from .neighbors import Neighbors, last_inverse_row, local_root
+from .neighbors import Batch, Neighbors, last_inverse_row, local_root
 from .psi import start_backward
 from .triangular import SOLVE_COST, solve_lower
 
-# Index (b, k) ↦ the covariances (b, k, k) among those points.
-LocalKernel = Callable[[Tensor], Tensor]
+# The covariances (..., a, b) between positions (..., a, dim) and (..., b, dim).
+Kernel = Callable[[Tensor, Tensor], Tensor]
 
 # In ε, for each neighbour: added to the diagonal, so that points that nearly coincide still factor.
 _JITTER = 16
@@ -35,12 +35,17 @@ class Vecchia(SymmetricOperator):
         cls,
         neighbors: Neighbors,
         rank: Tensor,
-        kernel: LocalKernel,
+        positions: Tensor,
+        kernel: Kernel,
         leaves: tuple[Tensor, ...],
         like: Tensor,
     ) -> "Vecchia":
-        """Differentiable in `leaves`, the trainable tensors behind `kernel`."""
-        rows = _Regression.apply(neighbors, kernel, like.device, *leaves)
+        """On the distinct `positions`. Differentiable in the trainable `leaves` behind `kernel`."""
+
+        def of_pairs(left: Tensor, right: Tensor) -> Tensor:
+            return kernel(*(positions.index_select(0, x)[:, None] for x in (left, right))).flatten()
+
+        rows = _Regression.apply(neighbors, of_pairs, like.device, *leaves)
         return cls(neighbors.matrix(rows.to(like.dtype)), rank.to(like.device))
 
     @property
@@ -86,22 +91,22 @@ class _Regression(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, neighbors: Neighbors, kernel: LocalKernel, device: torch.device, *leaves: Tensor
+        ctx: Any, neighbors: Neighbors, kernel: Kernel, device: torch.device, *leaves: Tensor
     ) -> Tensor:
         ctx.neighbors, ctx.kernel, ctx.leaves = neighbors, kernel, leaves
         ctx.save_for_backward(*leaves)
-        return neighbors.regress(lambda index: with_jitter(kernel(index)), device)
+        return neighbors.regress(lambda batch: with_jitter(batch.among(kernel)), device)
 
     @staticmethod
     def backward(ctx: Any, of_rows: Tensor) -> Gradients:
         start_backward(ctx)
 
-        def of_batch(block: Tensor, index: Tensor, present: Tensor) -> Gradients:
+        def of_batch(batch: Batch) -> Gradients:
             with torch.enable_grad():
-                covariances = ctx.kernel(index)
-            roots = local_root(with_jitter(covariances), present)
+                covariances = batch.among(ctx.kernel)
+            roots = local_root(with_jitter(covariances), batch.present)
             # A row is w = K⁻¹e / √(eᵀK⁻¹e), so dw = (½ w wᵀ − K⁻¹) dK w.
-            rows, slopes = last_inverse_row(roots)[..., None], of_rows[block, :, None]
+            rows, slopes = last_inverse_row(roots)[..., None], of_rows[batch.rows, :, None]
             half = torch.linalg.solve_triangular(roots, slopes, upper=False)
             left = rows * (rows.mT @ slopes) / 2 - torch.linalg.solve_triangular(
                 roots.mT, half, upper=True
@@ -109,5 +114,5 @@ class _Regression(torch.autograd.Function):
             weights = (left * rows.mT).to(covariances.dtype)
             return torch.autograd.grad(covariances, ctx.leaves, weights, allow_unused=True)
 
-        batches = (of_batch(*x) for x in ctx.neighbors.batches(of_rows.device))
+        batches = map(of_batch, ctx.neighbors.batches(of_rows.device))
         return (None, None, None, *sum_gradients(ctx.leaves, batches))

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from .._operators.matrices import SPARSE_ENTRY_COST
-from .._operators.neighbors import Neighbors
+from .._operators.neighbors import Batch, Neighbors
 from .._operators.scattered import KERNEL_ENTRY_COST
 from .._operators.structure import picked_columns
 from .._solvers.system import System
@@ -71,8 +71,8 @@ class SparseWhitener(Preconditioner):
         )
         signal = _from_draws(system, plan.draws, self.basis) if plan.draws else _from_kernel(system)
 
-        def local(index: Tensor) -> Tensor:
-            blocks = signal(index)
+        def local(batch: Batch) -> Tensor:
+            blocks = signal(index := batch.members)
             blocks.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER[blocks.dtype])
             return blocks + system.noise.entries(index[:, :, None], index[:, None, :]).double()
 
