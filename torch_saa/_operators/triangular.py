@@ -15,8 +15,9 @@ SOLVE_COST = 2
 def solve_lower(lower: Sparse, columns: Tensor, *, transposed: bool = False) -> Tensor:
     """W⁻¹ · columns (n, k), or W⁻ᵀ · columns, for a lower triangular W."""
     if not columns.is_cpu or torch.backends.mkl.is_available():
-        matrix = lower.t_csr if transposed else lower.csr
-        return torch.triangular_solve(contiguous(columns), matrix, upper=transposed).solution
+        return torch.triangular_solve(
+            contiguous(columns), lower.csr, upper=False, transpose=transposed
+        ).solution
     # On a CPU without MKL, torch has no sparse solve.
     on_host = lower.to_scipy().T if transposed else lower.to_scipy()
     solved = spsolve_triangular(on_host, columns.cpu().numpy(), lower=not transposed)
