@@ -96,15 +96,16 @@ def growth_row(size, factor):
         signal, columns = model().lazy_covariance_matrix, problem.data[:, None].repeat(1, 25)
         product = timed(lambda: signal @ columns, repeats=5)[1] / 25
     work = cells * math.log2(cells) + entries
-    cost = f"{1e9 * product / work:.2f}"
-    return f"{size}²", len(problem.data), cost, estimate.iterations, common.peak_gigabytes()
+    described = f"{size}²", len(problem.data), estimate.iterations, common.peak_gigabytes()
+    return described, np.array([work, product])
 
 
 def growth(args):
-    """Growth with the data and with the grid (ν = 3/2, θ₀)"""
+    """Growth with the data and with the grid (ν = 3/2, θ₀). Costs are over the first row's"""
     sizes = ((256, 1), (256, 2), (256, 3), (512, 1), (1024, 1), (1024, 3))
-    header = ("n", "m", "A product, in ns for each of n log₂ n + nnz")
-    table((*header, "Steps", "Peak"), (common.isolated(growth_row, *x) for x in sizes))
+    runs = [common.isolated(growth_row, *x) for x in sizes]
+    rows = ((*row, *(f"{x:.1f}" for x in costs / runs[0][1])) for row, costs in runs)
+    table(("n", "m", "Steps", "Peak", "n log₂ n + nnz", "Time of a product"), rows)
 
 
 if __name__ == "__main__":
