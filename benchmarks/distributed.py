@@ -23,7 +23,10 @@ def one_rank():
     laplacian = scipy.sparse.linalg.LaplacianNd((SIZE, SIZE), dtype=float).tosparse()
     step = scipy.sparse.linalg.factorized((scipy.sparse.eye(SIZE**2) - laplacian / 50).tocsc())
 
+    calls = torch.zeros(1)
+
     def diffuse(field):
+        calls.add_(1)
         for _ in range(TIME_STEPS):
             field = step(field)
         return field
@@ -34,19 +37,21 @@ def one_rank():
     data = A @ problem.truth + problem.data - problem.operator @ problem.truth
 
     def fit():
+        calls.zero_()
         model = saa.InverseModel(A, data, saa.MaternPrior(problem.grid), distributed=True)
         return saa.fit(saa.SAAMarginalLogLikelihood(model.likelihood, model, method="slq"))
 
     result, seconds = timed(fit, repeats=2)
+    torch.distributed.all_reduce(calls, torch.distributed.ReduceOp.MAX)
     if torch.distributed.get_rank() == 0:
-        print(seconds, result.objective)
+        print(calls.item(), seconds, result.objective)
     torch.distributed.destroy_process_group()
 
 
 def launch(ranks):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1"]
     output = subprocess.check_output([*torchrun, f"--nproc-per-node={ranks}", __file__], text=True)
-    return ranks, *map(float, output.split()[-2:])
+    return ranks, *map(float, output.split()[-3:])
 
 
 if __name__ == "__main__":
@@ -54,5 +59,5 @@ if __name__ == "__main__":
         one_rank()
     else:
         runs = [launch(1), launch(2)]
-        rows = ((n, f"{t:.1f}", f"{runs[0][1] / t:.2f}", f"{value:.6f}") for n, t, value in runs)
-        table(("Ranks", "Seconds", "Speed-up", "F"), rows)
+        rows = ((n, int(x), f"{runs[0][2] / t:.2f}", f"{F:.6f}") for n, x, t, F in runs)
+        table(("Ranks", "Calls of A and Aᵀ on the busiest", "Speed-up", "F"), rows)

@@ -36,7 +36,8 @@ def solve(distributed, die=False):
         .estimate()
         .objective.item()
     )
-    values = [slq.objective, exact.objective, deep]
+    sparse = cases.objective_of(model, method="slq", preconditioner=saa.SparseWhitener(neighbors=3))
+    values = [slq.objective, exact.objective, deep, sparse.estimate().objective.item()]
     return {
         "values": values,
         "theta": model.hyperparameters(),

@@ -150,7 +150,7 @@ class _Draws:
         resolved = None if basis is None else basis.factor(system)
         self.values, self.unit = system.data.new_empty(len(system.data), count).float(), 0.0
         for block in forward.column_blocks(count):
-            seen = forward.times(draw(rng, block.stop - block.start))
+            seen = _through_forward(system, draw(rng, block.stop - block.start))
             seen = seen if resolved is None else system.noise.times(resolved.solve(seen))
             self.unit = self.unit or seen.abs().max().item() or 1.0
             self.values[:, block] = seen / self.unit
@@ -169,6 +169,14 @@ class _Draws:
 
     def _measure(self, system: System) -> Tensor:
         return (self._tests * system.push(self._tests)).sum(dim=0)
+
+
+def _through_forward(system: System, fields: Tensor) -> Tensor:
+    forward, team = system.forward, system.workspace.team
+    zeros = forward.zeros(forward.shape[0], fields.shape[1])
+    return team.fill_columns(
+        zeros, lambda own: forward.times(fields[:, own]), forward.column_blocks
+    )
 
 
 def _nearest_others(system: System) -> Tensor:
