@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._linalg.cholesky import cholesky_solve
 from .._support.random import gaussian
 from .base import Gradients, SymmetricOperator, sum_gradients
 from .matrices import Sparse
@@ -107,10 +108,7 @@ class _Regression(torch.autograd.Function):
             roots = local_root(with_jitter(covariances), batch.present)
             # A row is w = K⁻¹e / √(eᵀK⁻¹e), so dw = (½ w wᵀ − K⁻¹) dK w.
             rows, slopes = last_inverse_row(roots)[..., None], of_rows[batch.rows, :, None]
-            half = torch.linalg.solve_triangular(roots, slopes, upper=False)
-            left = rows * (rows.mT @ slopes) / 2 - torch.linalg.solve_triangular(
-                roots.mT, half, upper=True
-            )
+            left = rows * (rows.mT @ slopes) / 2 - cholesky_solve(roots, slopes)
             weights = (left * rows.mT).to(covariances.dtype)
             return torch.autograd.grad(covariances, ctx.leaves, weights, allow_unused=True)
 
