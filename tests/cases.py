@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import dense
 import gpytorch
 import numpy as np
+import pandas as pd
 import scipy.sparse.linalg
 import torch
 
@@ -330,4 +331,45 @@ ALL = [
     unequal_frames,
     moving_rays,
     footprint,
+]
+
+
+# Kinds that have no dense twin here: their tests bring their own.
+
+
+def heavy_tails():
+    return static(likelihood=saa.StudentNoise())
+
+
+def heavy_tails_with_gaps():
+    return same_rays(missing=(3, 11), likelihood=saa.StudentNoise(5, groups=np.arange(28) % 2))
+
+
+def learned_smoothness():
+    grid = saa.Grid((6, 9), BOUNDS)
+    A = rays(grid, 40).to_dense()
+    prior = saa.MaternPrior(grid, 1.2, learn_nu=True)
+    return Case(saa.InverseModel(A, observe(A, grid.points), prior), A, None, None)
+
+
+def vecchia():
+    return _static(saa.Points(2 * dense.uniform(4, 60, 2), neighbors=5), identity_rows(60, 45))
+
+
+def ordered_groups():
+    labels = pd.Categorical.from_codes(np.arange(24) % 3, ["low", "mid", "high"], ordered=True)
+    return static(likelihood=saa.GaussianNoise(groups=labels), noise=[0.01, 0.03, 0.09])
+
+
+def identity_rows(size, count):
+    return dense.identity(size)[:count].to_sparse()
+
+
+EVERY_KIND = [
+    *ALL,
+    heavy_tails,
+    heavy_tails_with_gaps,
+    learned_smoothness,
+    vecchia,
+    ordered_groups,
 ]
