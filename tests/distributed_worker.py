@@ -47,8 +47,17 @@ def solve(distributed, die=False):
     }
 
 
+def change_of_own_data(rank):
+    data = dense.normal(rank, 12)
+    model = saa.InverseModel(dense.identity(12), data, saa.MaternPrior(saa.Grid(12)))
+    torch.nn.parallel.DistributedDataParallel(model)
+    return (model.train_targets - data).abs().max().item()
+
+
 if __name__ == "__main__":
     torch.distributed.init_process_group("gloo")
     rank = torch.distributed.get_rank()
-    torch.save(solve(True, "die" in sys.argv and rank == 1), Path(sys.argv[1], f"{rank}.pt"))
+    found = solve(True, "die" in sys.argv and rank == 1)
+    found["change of own data"] = change_of_own_data(rank)
+    torch.save(found, Path(sys.argv[1], f"{rank}.pt"))
     torch.distributed.destroy_process_group()

@@ -35,6 +35,7 @@ def test_two_ranks_share_the_work_and_agree_despite_their_rounding(tmp_path, por
     assert_close(second["mean"], alone["mean"], 1e-4)
     assert_close(second["draw"], first["draw"], 1e-5)
     assert max(first["calls"], second["calls"]) < 0.65 * alone["calls"]
+    assert second["change of own data"] == 0
 
 
 def test_host_tensors_go_through_the_gpu_under_nccl(monkeypatch):

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch_saa as saa
 
 PACKAGE = Path(saa.__file__).parent
-# Lowest first. The system lies below the preconditioners, and the solvers above them.
+# Lowest first.
 LAYERS = [
     "_support",
     "_linalg",
@@ -15,7 +15,7 @@ LAYERS = [
     "_domains",
     "_priors",
     "_noise",
-    "_solvers.system",
+    "_system",
     "_preconditioners",
     "_solvers",
     "_inference",

@@ -33,7 +33,7 @@ def disturb(model, seed):
 
 def save_format_sample(path):
     sample = {}
-    for build in cases.ALL:
+    for build in cases.EVERY_KIND:
         model = disturb(build().model, 1)
         sample[build.__name__] = value_of(model), model.hyperparameters(), model.state_dict()
     torch.save(sample, path)
@@ -145,7 +145,7 @@ def test_float32_is_right_to_its_precision(case, method):
 
 @pytest.mark.parametrize("method", ["exact", "slq"])
 def test_float32_says_when_it_is_too_coarse(method):
-    model = cases.static(40, noise=1e-6).model.float()
+    model = cases.static(80, noise=1e-6).model.float()
     with pytest.warns(saa.ConvergenceWarning, match=r"model.double\(\)"):
         assert not objective_of(model, method=method).estimate().converged
 

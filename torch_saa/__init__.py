@@ -16,8 +16,7 @@ from ._domains.sphere_grid import SphereGrid
 from ._domains.sphere_points import SpherePoints
 from ._fit.driver import fit
 from ._fit.result import FitResult
-from ._inference.estimate import Diagnostics, Estimate
-from ._inference.mll import SAAMarginalLogLikelihood
+from ._inference.mll import Diagnostics, Estimate, SAAMarginalLogLikelihood
 from ._inference.model import InverseModel
 from ._inference.posterior import Posterior
 from ._inference.validation import CrossValidation, cross_validate

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.stats import norm as _normal
 
 from ._domains.points import as_domain as _as_domain
-from ._fit.notes import SCALE_NAMES as _SCALE_NAMES
 from ._fit.notes import label as _label
 from ._fit.profile import objective_profile as _objective_profile
 from ._fit.result import FitResult
@@ -20,6 +19,7 @@ from ._inference.posterior import Posterior
 from ._inference.validation import CrossValidation
 from ._support.inputs import instance as _instance
 from ._support.inputs import real_array as _real_array
+from ._support.roles import SCALES as _SCALES
 
 try:
     from matplotlib import pyplot
@@ -127,12 +127,12 @@ def history(result: FitResult, *, axes: Sequence[Axes] | None = None) -> Figure:
     left.set_yscale("symlog", linthresh=0.1)
     left.set(xlabel="evaluation", ylabel="F above the result (nats)", title="Objective")
     for name, final in result.hyperparameters.items():
-        if name.endswith(_SCALE_NAMES):
+        if result.roles.get(name) in _SCALES:
             values = np.array([step.hyperparameters[name] for step in steps])
             right.plot(count, values / final, "o-", label=_label(name))
     right.set(xlabel="evaluation", ylabel="value / result", title="Hyperparameters")
     right.legend()
-    # The evaluations after the result measured the curvature around it.
+    # Any evaluations after the result tried another basin, or measured the curvature.
     best = count[np.argmin([abs(step.objective - result.objective) for step in steps])]
     for ax in (left, right):
         ax.axvline(best, color="grey", linestyle=":")

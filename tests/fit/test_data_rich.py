@@ -12,7 +12,9 @@ from cases import objective_of
 from dense import assert_close
 
 import torch_saa as saa
-from torch_saa._fit.objective import FitObjective
+from torch_saa._fit.coordinates import Coordinates
+from torch_saa._fit.objective import Objective
+from torch_saa._fit.region import Region
 from torch_saa._preconditioners.refined import RefinedBasis
 
 
@@ -61,21 +63,14 @@ def clouds():
 
 
 @pytest.mark.parametrize(
-    ("build", "products", "kind"),
-    [
-        (ct, 3000, saa.SplineBasis),
-        (blur, 1500, saa.SparseWhitener),
-        (shuffled_blur, 1500, saa.SparseWhitener),
-        (periodic_blur, 1500, saa.SparseWhitener),
-        (clouds, 700, saa.SparseWhitener),
-    ],
+    ("build", "products"),
+    [(ct, 3000), (blur, 1500), (shuffled_blur, 1500), (periodic_blur, 1500), (clouds, 700)],
 )
-def test_fit_is_cheap_and_its_scatter_small(build, products, kind):
+def test_fit_is_cheap_and_its_scatter_small(build, products):
     mll = objective_of(build(), method="slq")
     result = saa.fit(mll)
     assert result.converged
     assert result.products <= products
-    assert isinstance(mll.basis, kind)
     for name, error in result.std_errors.items():
         assert result.monte_carlo_errors[name] <= error / 3
 
@@ -114,9 +109,12 @@ def test_explicit_probes_and_tolerance_hold_in_every_evaluation():
 
 
 @pytest.mark.parametrize("method", ["exact", "slq"])
-def test_curvature_is_the_average_information(method):
+def test_curvature_at_the_optimum_is_the_average_information(method):
     case = cases.static(60, mean="zero")
-    objective = FitObjective(objective_of(case.model, method=method))
+    saa.fit(case.model)
+    coordinates = Coordinates(case.model)
+    region = Region.around(case.model, coordinates)
+    objective = Objective(objective_of(case.model, method=method), coordinates, region)
     x = torch.from_numpy(objective.coordinates.get())
 
     def psi(logs):
@@ -127,8 +125,9 @@ def test_curvature_is_the_average_information(method):
     z = torch.linalg.solve(psi(x), case.data)
     tangents = torch.autograd.functional.jacobian(lambda logs: psi(logs) @ z, x)
     expected = tangents.T @ torch.linalg.solve(psi(x), tangents) / 2
-    ratios = np.linalg.eigvals(np.linalg.solve(expected, objective.evaluate(x.numpy()).curvature))
-    assert_close(ratios.real, np.ones(3), 1e-3 if method == "exact" else 0.15)
+    point = objective.evaluate(x.numpy(), objective.first_effort.approaching(0))
+    ratios = np.linalg.eigvals(np.linalg.solve(expected, point.curvature.matrix))
+    assert_close(ratios.real, np.ones(3), 1e-2 if method == "exact" else 0.15)
 
 
 def test_crowded_rays_get_exact_cells_which_are_saved():

@@ -100,26 +100,15 @@ def test_whitener_under_a_basis_does_better_than_either():
 
 
 @torch.no_grad()
-def test_draws_that_a_fit_retains_follow_the_variance():
+def test_renewed_whitener_follows_the_variance_without_new_draws():
     model, whitener = cases.static().model, saa.SparseWhitener(neighbors=5)
     workspace = model.system().workspace
-    workspace.retained = {}
-    whitener.factor(model.system())
-    model.prior.variance, before = 9 * model.prior.variance, workspace.products
-    rescaled = whitener.factor(model.system()).logdet
+    first = whitener.factor(model.system())
+    model.prior.variance = 9 * model.prior.variance
+    before = workspace.products
+    rescaled = first.renewed(model.system()).logdet
     assert workspace.products - before == 2
-    workspace.retained = None
     assert_close(rescaled, whitener.factor(model.system()).logdet, 1e-5)
-
-
-@torch.no_grad()
-def test_factor_of_a_trial_serves_once_more_at_the_same_theta():
-    model, whitener = cases.static().model, saa.SparseWhitener(neighbors=5)
-    model.system().workspace.retained = {}
-    first, second, third = (whitener.factor(model.system()) for _ in range(3))
-    model.noise = 2 * model.noise
-    assert second is first and third is not first
-    assert whitener.factor(model.system()).logdet > third.logdet
 
 
 @pytest.mark.parametrize(("std_error", "best"), [(1, 1), (100, 0)])

@@ -45,7 +45,8 @@ def test_new_theta_does_not_touch_A_for_the_preconditioner():
         with torch.no_grad():
             products = mll.estimate().products
         beyond_lanczos.append(calls["matvec"] - products)
-    assert beyond_lanczos == [5**2, 0]
+    # One product in each evaluation looks for a change in A.
+    assert beyond_lanczos == [5**2 + 1, 1]
 
 
 @pytest.mark.parametrize("probes", ["rademacher", "gaussian"])

@@ -1,5 +1,7 @@
 """The model-space and the gap solvers, at sizes where "auto" takes them."""
 
+from dataclasses import replace
+
 import cases
 import dense
 import numpy as np
@@ -9,7 +11,6 @@ from cases import objective_of
 from dense import assert_close
 
 import torch_saa as saa
-from torch_saa._fit.objective import FitObjective
 from torch_saa._inference.objective import Evaluation
 from torch_saa._solvers import choice
 from torch_saa._solvers.gaps import GapSolver
@@ -39,7 +40,9 @@ def test_fit_takes_the_model_space_where_the_data_space_is_too_large():
     grid = saa.Grid((4, 5), cases.BOUNDS)
     A = cases.rays(grid, 5000)
     model = saa.InverseModel(A, cases.observe(A, grid.points), saa.MaternPrior(grid))
-    assert FitObjective(objective_of(model)).is_exact
+    result = saa.fit(model)
+    assert not any(result.monte_carlo_errors.values())
+    assert result.products < 5000
 
 
 @pytest.mark.parametrize("missing", [(0, 5, 6, 17, 27), range(7, 14)], ids=["scattered", "frame"])
@@ -47,7 +50,7 @@ def test_gap_solver_is_exact_with_orthogonal_probes(missing):
     case, count = cases.same_rays(missing=missing), len(missing)
     system, probes = case.model.system(), count**0.5 * dense.identity(count)
     solver = GapSolver(system, probes, LanczosOptions(tolerance=0))
-    found = Evaluation(system, solver).estimate.objective
+    found = Evaluation(replace(system, trends=system.trends.held()), solver, float).per_probe.mean()
     assert_close(found, case.objective())
     assert_close(case.gradient(found), case.gradient(case.objective()), 1e-7)
 
@@ -66,6 +69,7 @@ def test_many_solves_factor_the_gaps_once():
 def gappy(monkeypatch):
     """A small problem that is treated as a large one."""
     monkeypatch.setattr(choice.Strategy, "is_exact", lambda *_: False)
+    monkeypatch.setattr(choice.Strategy, "break_even", lambda *_: np.inf)
     return cases.missing_data()
 
 

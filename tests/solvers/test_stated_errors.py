@@ -1,5 +1,7 @@
 """Each error that the numerics state, against theory or dense algebra."""
 
+from dataclasses import replace
+
 import cases
 import dense
 import numpy as np
@@ -9,16 +11,25 @@ from cases import objective_of
 from dense import assert_close
 
 import torch_saa as saa
-from torch_saa._fit.descent import Point
-from torch_saa._fit.objective import FitObjective
-from torch_saa._fit.uncertainty import error_bars, gradient_covariance
+from torch_saa._fit.coordinates import Coordinates
+from torch_saa._fit.objective import Objective
+from torch_saa._fit.region import Region
+from torch_saa._fit.uncertainty import Errors, gradient_covariance
 from torch_saa._inference import variance
+from torch_saa._inference.hyperpriors import hyperparameters_of
 from torch_saa._inference.objective import Evaluation
 
 
 def evaluation(model, **options):
-    system = model.system()
-    return Evaluation(system, objective_of(model, method="slq", **options).options.solver(system))
+    system, options = model.system(), objective_of(model, method="slq", **options).options
+    return options.run(system, lambda solver: Evaluation(system, solver, float))
+
+
+def first_point(model, **options):
+    coordinates = Coordinates(model)
+    region = Region.around(model, coordinates)
+    objective = Objective(objective_of(model, **options), coordinates, region)
+    return objective, objective.evaluate(region.own, objective.first_effort)
 
 
 def whitened(case):
@@ -36,7 +47,7 @@ def test_truncation_bias_is_stated_and_is_what_was_asked(tolerance):
     assert 0.55 * tolerance < found.bias < 1.01 * tolerance
     assert 0.35 * found.bias < actual < 1.1 * found.bias
     scatter = found.per_probe.std().item() / 6**0.5
-    assert_close(found.estimate.std_error, np.hypot(scatter, found.bias))
+    assert_close(found.std_error, np.hypot(scatter, found.bias))
     assert (
         abs(found.misfit - case.data @ torch.linalg.solve(case.psi(), case.data)) < 1e-4 * tolerance
     )
@@ -78,8 +89,7 @@ def test_scatter_of_the_gradient_is_that_of_theory():
     (values, vectors), flat = whitened(case), 1e-3 * np.eye(3)
     options = {"method": "slq", "preconditioner": None, "num_probes": 12, "control_variate": False}
     for seed in range(seeds):
-        objective = FitObjective(objective_of(case.model, seed=seed, tolerance=1e-4, **options))
-        point = objective.evaluate(objective.starts[0])
+        objective, point = first_point(case.model, seed=seed, tolerance=1e-4, **options)
         found.append(
             gradient_covariance(objective.latest, objective.coordinates, flat, point)[2, 2]
         )
@@ -90,24 +100,20 @@ def test_scatter_of_the_gradient_is_that_of_theory():
 
 
 def test_scatter_is_capped_at_the_information_over_the_probes():
-    objective = FitObjective(
-        objective_of(
-            cases.static(30).model, method="slq", preconditioner=None, num_probes=12, tolerance=0.01
-        )
-    )
-    point, hessian = objective.evaluate(objective.starts[0]), 20 * np.eye(3)
-    many = Point(point.x, np.zeros(10**6), point.gradient, 0)
+    options = {"method": "slq", "preconditioner": None, "num_probes": 12, "tolerance": 0.01}
+    objective, point = first_point(cases.static(30).model, **options)
+    hessian, many = 20 * np.eye(3), replace(point, samples=np.zeros(10**6))
     capped = gradient_covariance(objective.latest, objective.coordinates, hessian, many)
     assert_close(np.linalg.eigvalsh(capped)[-1], 20 / 10**6, 1e-6)
 
 
 def test_errors_of_theta_follow_from_the_curvature_and_the_scatter():
     model = cases.static().model
-    objective = FitObjective(objective_of(model))
-    x = objective.evaluate(objective.starts[0]).x
+    objective, point = first_point(model)
     hessian, scatter = (y @ y.T for y in dense.normal(0, 2, 3, 5).numpy())
-    errors = error_bars(model, objective.coordinates, objective.record_at(x), hessian, scatter)
+    errors = Errors(hyperparameters_of(model), objective.coordinates, point, hessian, scatter)
     inverse = np.linalg.inv(hessian)
-    for found, covariance in zip(errors, (inverse, inverse @ scatter @ inverse), strict=False):
+    pairs = (errors.statistical, inverse), (errors.monte_carlo, inverse @ scatter @ inverse)
+    for found, covariance in pairs:
         ordered = [found[name] for name in ("variance", "lengthscale", "noise")]
-        assert_close(ordered, np.exp(x) * np.sqrt(np.diag(covariance)))
+        assert_close(ordered, np.exp(point.x) * np.sqrt(np.diag(covariance)))

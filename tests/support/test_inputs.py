@@ -192,11 +192,11 @@ def awkward(kind):
 
 
 WELL_POSED = ["duplicate rays", "empty rows and columns", "more data than cells", "one cell wide"]
-ILL_POSED = ["one datum", "zero data", "constant field", "no noise"]
+ILL_POSED = ["one datum", "zero data", "constant field"]
 
 
 @pytest.mark.parametrize("method", ["exact", "slq"])
-@pytest.mark.parametrize("kind", WELL_POSED + ILL_POSED)
+@pytest.mark.parametrize("kind", [*WELL_POSED, *ILL_POSED, "no noise"])
 def test_awkward_problems_give_a_right_answer_or_a_clear_message(kind, method):
     case = awkward(kind)
     assert_close(objective_of(case.model).estimate().objective, case.objective(), 1e-8)
@@ -207,6 +207,9 @@ def test_awkward_problems_give_a_right_answer_or_a_clear_message(kind, method):
         posterior = case.model.posterior(method=method)
         assert posterior.mean.isfinite().all() and posterior.stddev.isfinite().all()
     assert "nan" not in str(result).split()
+    if kind == "no noise":
+        assert "cannot be told from zero" in result.notes[0]
+        return
     assert result.converged == (kind in WELL_POSED), result
     if result.converged:
         assert_close(posterior.mean, case.posterior()[0], 1e-6)

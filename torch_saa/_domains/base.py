@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from linear_operator.operators import LinearOperator
@@ -13,6 +13,8 @@ from .._operators.base import Operator
 from .._operators.foreign import adopt
 from .._operators.sampling import Sampler, sampler
 from .._operators.scattered import KernelCovariance
+from .._support.cache import contents
+from .._support.state import is_restated
 from .extension import Extension
 from .kernel import BoundKernel
 from .kriging import krige
@@ -37,6 +39,12 @@ class Domain(ABC):
 
     # Whether the axes of the positions mean something, so that each may have a length scale.
     has_axes = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # An inherited sampler would go on drawing from the parent's covariance.
+        if is_restated(cls, "covariance", "sampler"):
+            cls.sampler = Domain.sampler  # type: ignore[method-assign]
 
     @property
     @abstractmethod
@@ -96,6 +104,11 @@ class Domain(ABC):
 
     def __len__(self) -> int:
         return len(self.points)
+
+
+@contents.register
+def _of_domain(domain: Domain) -> tuple[Tensor, Tensor]:
+    return domain.points, domain.embed(domain.points)
 
 
 class _Positions(Domain):

@@ -8,10 +8,11 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from .._linalg.cholesky import cholesky, semidefinite_root
+from .._linalg.cholesky import semidefinite_root
 from .._operators.base import Operator
 from .._operators.composite import Product, Sum
 from .._operators.matrices import Dense, Sparse
+from .._operators.neighbors import regress_last
 from .._operators.sampling import Sampler
 from .._operators.vecchia import with_jitter
 from .._support.memory import blocks, require_memory
@@ -76,12 +77,8 @@ def _from_neighbors(
     weights, variances = [], []
     for block in blocks(len(new), 4 * len(ranks) ** 2):
         local = torch.cat([known[index[block]], new[block, None]], dim=1)
-        roots = cholesky(with_jitter(kernel.in_double()(local, local)).double())
-        solved = torch.linalg.solve_triangular(
-            roots[:, :-1, :-1].mT, roots[:, -1, :-1, None], upper=True
-        )
-        weights.append(solved[..., 0])
-        variances.append(roots[:, -1, -1].square())
-    return Sparse.from_rows(index, torch.cat(weights).cpu().numpy(), len(known)).to(
-        kernel.like
-    ), torch.cat(variances)
+        found = regress_last(with_jitter(kernel.in_double()(local, local)))
+        weights.append(found[0])
+        variances.append(found[1])
+    matrix = Sparse.from_rows(index, torch.cat(weights).cpu().numpy(), len(known))
+    return matrix.to(kernel.like), torch.cat(variances)

@@ -5,13 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._operators.neighbors import Neighbors, coarse_to_fine
 from .._operators.sampling import MAX_DENSE_ORDER, Sampler
-from .._operators.vecchia import Vecchia
+from .._operators.vecchia import Graph, Vecchia
 from .._support import inputs
 from .base import Domain
 from .extension import Extension
@@ -82,20 +80,12 @@ class Points(Domain):
         return int(self._neighbors)
 
     @cached_property
-    def _graph(self) -> tuple[Tensor, Tensor, Neighbors]:
-        """The distinct positions in order, each unknown's rank among them, and their neighbours."""
-        distinct, which = np.unique(self.embed(self.points).numpy(), axis=0, return_inverse=True)
-        order = coarse_to_fine(distinct)
-        neighbors = Neighbors.nearest(distinct[order], np.arange(len(order)), self._count)
-        rank = np.argsort(order)[which.ravel()]
-        return torch.from_numpy(distinct[order]), torch.from_numpy(rank), neighbors
+    def _graph(self) -> Graph:
+        return Graph.of(self.embed(self.points).numpy(), self._count)
 
     def _vecchia(self, kernel: BoundKernel) -> Vecchia:
-        positions, rank, neighbors = self._graph
-        placed = kernel.in_double().place(positions)
-        return Vecchia.of(
-            neighbors, rank, placed, kernel.between_placed, kernel.leaves, kernel.like
-        )
+        placed = kernel.in_double().place(self.embed(self.points))
+        return Vecchia.of(self._graph, placed, kernel.between_placed, kernel.leaves, kernel.like)
 
 
 def as_domain(domain: Any) -> Domain:

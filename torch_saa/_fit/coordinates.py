@@ -10,12 +10,17 @@ from gpytorch import Module
 from gpytorch.constraints import Interval
 from torch import Tensor
 
+from .._inference.hyperpriors import hyperparameters_of
+from .._inference.model import InverseModel
+
 # Within this share of a bound, a parameter counts as sitting on it.
 _ON_BOUND = 0.01
 # In ε: how far inside a bound to stay, since a transform reaches it only at infinity.
 _INSET = 1e3
-# GPyTorch's names for variances. Only the speed of a fit depends on this list.
-_SCALES = ("raw_noise", "raw_outputscale", "raw_variance")
+# A logarithm below this stands for zero, in either precision.
+_LOG_TINY = -87.0
+# The dense Hessian bounds their number.
+_MAX_PARAMETERS = 2000
 
 
 class _Block:
@@ -70,21 +75,35 @@ class _Block:
 
 
 class Coordinates:
-    """The vector x of every trainable parameter of `model`, except those in `skipped`."""
+    """The vector x of the trainable parameters of `model`, but for those of a linear mean.
 
-    def __init__(self, model: Module, skipped: list[Tensor]) -> None:
+    Attributes:
+        is_logarithmic: A mask of the coordinates that are logarithms of their values.
+        is_variance: Of those in whose values Ψ is linear.
+        is_length: Of those that are length scales.
+        is_scale: Of those that are either.
+        is_of_noise: Of those that belong to the noise alone.
+    """
+
+    def __init__(self, model: InverseModel) -> None:
+        skipped = [x for trend in model.prior.trends() for x in trend.parameters]
         self._blocks = [
             _Block(name, raw, _constraint(model, name))
             for name, raw in model.named_parameters()
             if raw.requires_grad and not any(raw is other for other in skipped)
         ]
         self._sizes = [block.raw.numel() for block in self._blocks]
+        if len(self) > _MAX_PARAMETERS:
+            raise ValueError(
+                f"fit handles up to {_MAX_PARAMETERS} parameters, but the model has "
+                f"{len(self)}. Freeze some, or train with torch.optim.Adam."
+            )
         self.names = np.repeat([block.name for block in self._blocks], self._sizes)
         self.is_logarithmic = np.repeat([x.is_logarithmic for x in self._blocks], self._sizes) > 0
-        # Ψ is linear in the exponentials of these.
-        self.is_scale = self.is_logarithmic & np.array(
-            [x.endswith(_SCALES) for x in self.names], dtype=bool
-        )
+        self.is_of_noise = self._owned_by(model.likelihood) & ~self._owned_by(model.prior)
+        self.is_variance = self._with_role(model, ("noise", "variance", "scale"))
+        self.is_length = self._with_role(model, ("length",))
+        self.is_scale = self.is_variance | self.is_length
 
     def __len__(self) -> int:
         return sum(self._sizes)
@@ -92,6 +111,16 @@ class Coordinates:
     @torch.no_grad()
     def get(self) -> np.ndarray:
         return _flatten([block.coordinates() for block in self._blocks])
+
+    @torch.no_grad()
+    def values(self) -> np.ndarray:
+        """The parameters, through their constraints."""
+        return _flatten([block.value() for block in self._blocks])
+
+    def values_at(self, x: np.ndarray) -> np.ndarray:
+        units = _flatten([block.unit for block in self._blocks])
+        with np.errstate(over="ignore"):
+            return np.where(self.is_logarithmic, np.exp(x) * (x > _LOG_TINY), x * units)
 
     @torch.no_grad()
     def set(self, x: np.ndarray) -> None:
@@ -112,11 +141,6 @@ class Coordinates:
         finally:
             for block, data in zip(self._blocks, before, strict=True):
                 block.raw.data = data
-
-    def owned_by(self, module: Module) -> np.ndarray:
-        """A mask of the coordinates whose parameter is in `module`."""
-        owned = [any(x.raw is raw for raw in module.parameters()) for x in self._blocks]
-        return np.repeat(owned, self._sizes) > 0
 
     def gradient(self, output: Tensor) -> np.ndarray:
         """∂ output / ∂x for a scalar `output`. Keeps the graph, and leaves `.grad` alone."""
@@ -145,6 +169,24 @@ class Coordinates:
     def on_bounds(self) -> list[str]:
         """The names of the parameters that sit on a bound of their constraint."""
         return [block.name for block in self._blocks if block.is_on_bound()]
+
+    def _owned_by(self, module: Module) -> np.ndarray:
+        owned = [any(x.raw is raw for raw in module.parameters()) for x in self._blocks]
+        return np.repeat(owned, self._sizes) > 0
+
+    @torch.enable_grad()
+    def _with_role(self, model: InverseModel, roles: tuple[str, ...]) -> np.ndarray:
+        """A mask of the parameters that are a term or a factor of a value with such a role."""
+        found = np.zeros(len(self), dtype=bool)
+        values = self.values()
+        for record in hyperparameters_of(model):
+            if record.role in roles:
+                total = record.value.sum()
+                slopes = self.gradient(total)
+                found |= np.isclose(slopes, values, 1e-3, 0) | np.isclose(
+                    slopes, total.item(), 1e-3, 0
+                )
+        return found & self.is_logarithmic
 
 
 def _constraint(model: Module, name: str) -> Interval | None:

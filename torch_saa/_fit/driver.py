@@ -1,7 +1,9 @@
 """`fit`, and the order of its stages."""
 
 import warnings
+from collections.abc import Iterator
 
+import numpy as np
 import torch
 
 from .._inference.mll import SAAMarginalLogLikelihood
@@ -11,13 +13,19 @@ from .._support.inputs import instance, integer, option, positive_number
 from .._support.modes import plain_modes
 from .._support.progress import Progress
 from .._support.state import frozen, snapshot
-from .basins import second_basin
-from .descent import Descent
-from .objective import FitObjective
+from .coordinates import Coordinates
+from .descent import Limits, State, descend, stopping_gain
+from .objective import Objective
 from .outcome import outcome
+from .region import Region
 from .result import FitResult
 from .reweighting import Reweighting
-from .search import Search
+from .start import scanned_starts
+
+# In log units. Lanczos might take for ever at a start of the user's that is further from ours.
+_PLAUSIBLE = 5.0
+# In log units: a start this near to an optimum would end there.
+_SAME_BASIN = 0.5
 
 
 @plain_modes
@@ -35,17 +43,17 @@ def fit(
     Args:
         model_or_mll: A model, or a marginal likelihood whose options are to be used.
         tolerance: In nats. The fit stops when it expects to gain less than this, or less than
-            the Monte Carlo noise could reveal. The exact method goes 100 times further.
+            the Monte Carlo noise could reveal. The exact method goes 10 to 100 times further.
         max_evaluations: The most evaluations of F.
         progress: Whether to show a progress bar. Default: only on a terminal.
     """
     mll = as_objective(model_or_mll)
     tolerance = positive_number(tolerance, "tolerance")
-    max_evaluations = integer(max_evaluations, "max_evaluations")
+    limits = Limits(tolerance, integer(max_evaluations, "max_evaluations"))
     bar = Progress(option(progress, "progress", (None, True, False)), "fit")
     mixture = mll.model.system().noise_model.mixture()
     with torch.enable_grad(), frozen([] if mixture is None else [mixture.log_weights]):
-        result = _run(Search(FitObjective(mll), tolerance, max_evaluations, bar))
+        result = _run(mll, limits, bar)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result
@@ -59,26 +67,71 @@ def as_objective(model_or_mll: InverseModel | SAAMarginalLogLikelihood) -> SAAMa
     return instance(model_or_mll, "The first argument", SAAMarginalLogLikelihood, description)
 
 
-def _run(search: Search) -> FitResult:
-    objective, model = search.objective, search.objective.model
-    system, before = model.system(), snapshot(model)
-    mixture = system.noise_model.mixture()
+def _run(mll: SAAMarginalLogLikelihood, limits: Limits, bar: Progress) -> FitResult:
+    model = mll.model
+    before = snapshot(model)
+    system = model.system()
+    workspace, mixture = system.workspace, system.noise_model.mixture()
+    products = workspace.products
+    del system
+    coordinates = Coordinates(model)
+    objective = Objective(mll, coordinates, Region.around(model, coordinates))
     reweighting = None if mixture is None else Reweighting(objective, mixture)
-
-    def converge(descent: Descent) -> str:
-        unsettled = reweighting.settle(search, descent) if reweighting else ""
-        return search.descend(descent) or unsettled
-
-    system.workspace.retained = {}
+    best = None
     try:
-        failure = converge(descent := search.begin())
-        if not failure and (finer := second_basin(search, descent.best)):
-            descent, failure = finer, converge(finer)
-        return outcome(search, descent, failure, reweighting)
+        bar.show("start")
+        for best in _best_so_far(objective, limits, reweighting):
+            status = f"evaluation {len(objective.history)}, F = {best.point.value:.2f}"
+            bar.show(status, best.gain, stopping_gain(best.point, limits))
+        assert best is not None
+        return outcome(objective, best, limits, reweighting, products)
     finally:
-        system.workspace.retained = None
-        if objective.history:
-            objective.move_to(search.best_x)
-        else:
+        if best is None:
             model.load_state_dict(before)
-        search.bar.close()
+        else:
+            objective.move_to(best.point)
+        bar.close()
+
+
+def _best_so_far(
+    objective: Objective, limits: Limits, reweighting: Reweighting | None
+) -> Iterator[State]:
+    """The descent from the best start, and then the end of any rival that is lower."""
+    region, is_scale = objective.region, objective.coordinates.is_scale
+    first, *rivals = scanned_starts(objective, region.default) or [region.own]
+    yield (best := _first_state(objective, first, limits))
+    if reweighting is not None:
+        for state in reweighting.settle(best, limits):
+            yield (best := state)
+    for state in descend(objective, best, limits):
+        yield (best := state)
+    if reweighting is not None:
+        return
+    if objective.route.is_trivial and best.point.distance(np.where(is_scale, best.point.x, first)):
+        # The scan was for other shapes.
+        rivals += scanned_starts(objective, best.point.x)
+    for x in rivals:
+        if len(objective.history) >= limits.max_evaluations / 2:
+            break
+        if best.point.distance(x) < _SAME_BASIN:
+            continue
+        if point := objective.attempt(x, objective.first_effort):
+            *_, last = descend(objective, State.at(point, objective.first_effort), limits)
+            margin = limits.tolerance + last.point.noise_against(best.point) / 2
+            if last.point.value < best.point.value - margin:
+                yield (best := last)
+
+
+def _first_state(objective: Objective, scanned: np.ndarray, limits: Limits) -> State:
+    """At the better of the `scanned` start and the user's own."""
+    region, effort = objective.region, objective.first_effort
+    distance = np.abs(scanned - region.own).max(initial=0)
+    point = objective.attempt(scanned, effort) if distance else None
+    if point is None:
+        return State.at(objective.evaluate(region.own, effort), effort)
+    is_set = not np.allclose(region.own, region.default)
+    is_safe = objective.route.is_exact or distance < _PLAUSIBLE
+    if is_set and is_safe and len(objective.history) < limits.max_evaluations:
+        own = objective.attempt(region.own, effort.after(point))
+        point = own if own is not None and own.value < point.value else point
+    return State.at(point, effort)

@@ -1,16 +1,12 @@
-"""Spending on each evaluation only what the next step needs."""
+"""What to spend: the probes and the tolerance of an iterative evaluation."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._inference.objective import Options
-from .._preconditioners.base import Factor, Preconditioner
-from .._preconditioners.choice import factor_of
-from .._solvers.base import Solver
-from .._solvers.system import System
-from .descent import RIDGE, Point
+from .point import Point
 
 # Far from the optimum two probes give a direction. With N, θ scatters by its error / √N at most.
 _FAR_PROBES, _NEAR_PROBES, _MAX_PROBES = 2, 12, 96
@@ -21,102 +17,70 @@ _FAR_BIAS, _FAR_TIGHTENING = 4e-3, 0.3
 # Near, the bias as a share of F's scatter, and of the root of the least curvature. The latter keeps
 # what truncation does to θ under a quarter of its error. The data solve then does less still.
 _NEAR_BIAS, _NEAR_SHIFT, _NEAR_TIGHTENING = 0.3, 0.15, 0.1
-# A factor is kept only while θ moves less than this (in log units), and it needs many steps anyway.
-_STALE, _MANY_STEPS = 0.7, 6
-# A good factor is kept for shorter moves, if it costs a fifth of a second (as `Operator.cost`).
-_FRESH, _COSTLY = 0.25, 8e9
+# In nats for each squared unit of x: a flatter direction is a ridge, along which little matters.
+RIDGE = 10.0
+# With so many Lanczos steps a preconditioner is poor.
+MANY_STEPS = 6
 
 
+@dataclass(frozen=True)
 class Effort:
-    """The probes, the tolerance and the factor of each iterative evaluation in one fit.
-
-    If the problem `is_small`, probes cost little, and the last steps get the usual number.
+    """Of the next evaluation. What the user set in `given` holds throughout.
 
     Attributes:
-        epoch: Changes whenever F̂ jumps, so that values and gradients no longer share their noise.
+        probes: Their number once the fit `is_near` the optimum.
+        scatter: Of F from one probe, in nats.
+        flattest: The least curvature.
+        steps: Of Lanczos, in the last evaluation.
     """
 
-    def __init__(self, options: Options, rows: int, is_small: bool) -> None:
-        self._options, self._rows = options, rows
-        self.is_near, self.epoch = not options.adaptive, 0
-        self._probes = (
-            _NEAR_PROBES
-            if "num_probes" in options.adaptive and not is_small
-            else options.num_probes
-        )
-        self._scatter = self._steps = self._work = 0.0
-        self._kept: tuple[Preconditioner | None, np.ndarray, Factor] | None = None
-        self._was_stale, self._flattest = False, RIDGE
+    given: Options
+    rows: int
+    probes: int
+    is_near: bool
+    scatter: float = 0.0
+    flattest: float = RIDGE
+    steps: float = 0.0
 
-    @property
-    def columns(self) -> int:
-        """Lanczos runs that share one factor, for choosing a preconditioner."""
-        return self._probes + 4
+    @classmethod
+    def first(cls, given: Options, rows: int, is_trivial: bool) -> "Effort":
+        """If the problem `is_trivial`, probes cost little, and the last steps get the usual."""
+        is_open = "num_probes" in given.adaptive and not is_trivial
+        return cls(given, rows, _NEAR_PROBES if is_open else given.num_probes, not given.adaptive)
 
-    @property
-    def could_be_faster(self) -> bool:
-        """Whether to choose a preconditioner again: if that is cheap, or the steps are many."""
-        return self._kept is not None and (
-            self._steps >= _MANY_STEPS or self._kept[2].cost < _COSTLY
-        )
-
-    def solver(self, system: System, x: np.ndarray) -> Solver:
-        """For the evaluation at `x`."""
-        return self._current().iterative_solver(system, lambda *made: self._factor(x, *made))
-
-    def note(self, point: Point, system: System, steps: float) -> None:
-        """Learn from an evaluation, whose probes took so many `steps`."""
-        latest = float(point.samples.std(ddof=1))
-        self._scatter = latest if self.is_near else max(latest, self._scatter / 2)
+    def after(self, point: Point) -> "Effort":
+        """With what an evaluation has shown."""
+        if point.is_exact:
+            return self
+        scatter = float(point.samples.std(ddof=1))
+        flattest = RIDGE
         if point.curvature is not None:
-            self._flattest = max(np.linalg.eigvalsh(point.curvature)[0], RIDGE)
-        self._steps, self._work = steps, steps * system.psi.cost
+            flattest = max(np.linalg.eigvalsh(point.curvature.matrix)[0], RIDGE)
+        scatter = scatter if self.is_near else max(scatter, self.scatter / 2)
+        return replace(self, scatter=scatter, flattest=flattest, steps=point.steps)
 
-    def approach(self, gain: float) -> None:
-        """Turn to full accuracy if only `gain` nats are left."""
-        if not self.is_near and gain < _NEAR_GAIN:
-            self.is_near, self.epoch = True, self.epoch + 1
+    def approaching(self, gain: float) -> "Effort":
+        """At full accuracy, if only `gain` nats are left."""
+        return replace(self, is_near=True) if gain < _NEAR_GAIN else self
 
-    def forget(self) -> None:
-        """Start a new epoch, with a new factor."""
-        self._kept, self.epoch = None, self.epoch + 1
+    def with_more_probes(self) -> "Effort | None":
+        """Twice as many, if the user left that open."""
+        is_open = "num_probes" in self.given.adaptive and self.probes < _MAX_PROBES
+        return replace(self, probes=2 * self.probes) if is_open else None
 
-    def add_probes(self) -> bool:
-        """Double the probes, if the user left that open. Returns whether it did."""
-        if "num_probes" not in self._options.adaptive or self._probes >= _MAX_PROBES:
-            return False
-        self._probes, self.epoch = 2 * self._probes, self.epoch + 1
-        return True
-
-    def _current(self) -> Options:
-        options, lanczos = self._options, self._options.strategy.lanczos
-        few = "num_probes" in options.adaptive and not self.is_near
-        if "tolerance" in options.adaptive and self.is_near:
-            bias = _NEAR_BIAS * self._scatter / math.sqrt(self._probes)
-            bias = max(min(bias, _NEAR_SHIFT * math.sqrt(self._flattest)), lanczos.tolerance)
-            lanczos = replace(lanczos, tolerance=bias, tightening=_NEAR_TIGHTENING)
-        elif "tolerance" in options.adaptive:
-            bias = max(_FAR_BIAS * self._rows, lanczos.tolerance)
-            lanczos = replace(lanczos, tolerance=bias, tightening=_FAR_TIGHTENING)
-        if few and self._steps >= _MANY_STEPS:
+    def options(self) -> Options:
+        given, lanczos = self.given, self.given.strategy.lanczos
+        if "tolerance" in given.adaptive:
+            bias, tightening = _FAR_BIAS * self.rows, _FAR_TIGHTENING
+            if self.is_near:
+                unseen = _NEAR_BIAS * self.scatter / math.sqrt(self.probes)
+                bias = min(unseen, _NEAR_SHIFT * math.sqrt(self.flattest))
+                tightening = _NEAR_TIGHTENING
+            tolerance = max(bias, lanczos.tolerance)
+            lanczos = replace(lanczos, tolerance=tolerance, tightening=tightening)
+        few = "num_probes" in given.adaptive and not self.is_near
+        if few and self.steps >= MANY_STEPS:
             # Under so poor a factor it would remove little, for much work.
             lanczos = replace(lanczos, control_variate=False)
-        strategy = replace(options.strategy, lanczos=lanczos)
-        return replace(options, strategy=strategy, num_probes=_FAR_PROBES if few else self._probes)
-
-    def _factor(
-        self, x: np.ndarray, preconditioner: Preconditioner | None, system: System
-    ) -> Factor:
-        if self._kept is not None:
-            maker, made_at, factor = self._kept
-            moved = np.abs(x - made_at).max(initial=0)
-            # A move of δ costs up to δ times more steps.
-            pays = factor.cost > moved * self._work * self._current().num_probes
-            reach = _STALE if self._steps >= _MANY_STEPS else _FRESH * (factor.cost > _COSTLY)
-            if maker == preconditioner and moved < reach and pays:
-                self._was_stale = True
-                return factor
-            self.epoch += self._was_stale or maker != preconditioner
-        self._kept, self._was_stale = None, False
-        self._kept = preconditioner, x, factor_of(preconditioner, system)
-        return self._kept[2]
+        strategy = replace(given.strategy, lanczos=replace(lanczos, allows_single=True))
+        return replace(given, strategy=strategy, num_probes=_FAR_PROBES if few else self.probes)

@@ -5,8 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._inference.model import InverseModel
-from .._inference.trends import FittedTrend
+from .._support.roles import SCALES, Hyperparameter
+from .._system.system import System
+from .._system.trends import FittedTrend
+from .effort import MANY_STEPS
+from .point import Point
+from .uncertainty import Errors
 
 # Beyond this, one combination of two values is known four times better than the other.
 _RIDGE_CORRELATION = 0.9
@@ -14,11 +18,8 @@ _RIDGE_CORRELATION = 0.9
 _RIDGE_ERROR = 0.25
 _UNDETERMINED_ERROR = 2.0
 
-# A noise variance below this share of the data's is as good as none.
+# A noise variance below this share of the data's scatter is as good as none.
 _NO_NOISE = 1e-10
-
-# How the keys of variances and lengths end.
-SCALE_NAMES = ("noise", "variance", "scale")
 _LABELS = {"noise": "noise variance", "variance": "prior variance"}
 
 
@@ -27,7 +28,33 @@ def label(name: str) -> str:
     return _LABELS.get(name, name.replace("_", " "))
 
 
-def identifiability_notes(
+def notes_on(
+    system: System, records: list[Hyperparameter], errors: Errors, point: Point
+) -> Iterator[str]:
+    """All that the best `point` gives reason for. `system` and `records` are there."""
+    yield from _held_notes(point.fitted)
+    yield from _noise_notes(system, records, errors)
+    scales = [x for x in records if x.role in SCALES]
+    labels = [
+        label(x.name) + (f"[{index}]" if x.value.numel() > 1 else "")
+        for x in scales
+        for index in range(x.value.numel())
+    ]
+    if scales:
+        values = np.concatenate([x.value.flatten().tolist() for x in scales])
+        yield from _identifiability_notes(
+            labels, values, errors.covariance([x.name for x in scales])
+        )
+    yield from system.prior.notes()
+    yield from system.noise_model.notes(system.observed)
+    if point.steps >= MANY_STEPS and not system.fields:
+        yield (
+            f"Lanczos took {point.steps:.0f} steps with no preconditioner, since the prior states "
+            "no geometry. Give it a `fields` method that returns a Prior.Field."
+        )
+
+
+def _identifiability_notes(
     labels: list[str], values: np.ndarray, covariance: np.ndarray
 ) -> Iterator[str]:
     """Ridges and free values among positive hyperparameters with the given covariance."""
@@ -47,7 +74,7 @@ def identifiability_notes(
         yield f"The data barely determine the {labels[i]}: F is almost flat along it."
 
 
-def held_notes(fitted: list[FittedTrend]) -> Iterator[str]:
+def _held_notes(fitted: list[FittedTrend]) -> Iterator[str]:
     """Coefficients of the mean that the data cannot see."""
     for each in fitted:
         if held := each.held.nonzero()[:, 0].tolist():
@@ -59,11 +86,14 @@ def held_notes(fitted: list[FittedTrend]) -> Iterator[str]:
             )
 
 
-def noise_notes(model: InverseModel, std_errors: float | list[float]) -> Iterator[str]:
+def _noise_notes(system: System, records: list[Hyperparameter], errors: Errors) -> Iterator[str]:
     """A learned noise that has gone to zero."""
-    system, errors = model.system(), np.array(std_errors)
-    negligible = system.noise.diagonal().max() < _NO_NOISE * system.data.square().mean()
-    if (errors > np.array(model.noise.tolist())).any() or (errors.any() and negligible):
+    noises = [x for x in records if x.role == "noise"]
+    values = np.array([y for x in noises for y in x.value.flatten().tolist()])
+    widths = np.array([y for x in noises for y in np.ravel(errors.statistical[x.name])])
+    scatter = (system.data - system.trends.seen_mean).square().mean()
+    negligible = system.noise.diagonal().max() < _NO_NOISE * scatter
+    if (widths > values).any() or (widths.any() and negligible):
         yield (
             "The noise variance cannot be told from zero, so the posterior may pass through the "
             "data. That can be the true optimum, but intervals at the data are not to be trusted. "

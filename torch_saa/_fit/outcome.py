@@ -3,68 +3,120 @@
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 
-from .descent import Descent
-from .objective import FitObjective
+from .._inference.hyperpriors import hyperparameters_of
+from .descent import Limits, State
+from .notes import notes_on
+from .objective import MAX_MEASURED, Objective
+from .point import Point
 from .residuals import heavy_tail_notes
 from .result import FitResult
 from .reweighting import Reweighting
-from .search import Search
-from .uncertainty import error_bars, gradient_covariance
+from .step import definite
+from .uncertainty import Errors, gradient_covariance, value_ranges
+
+# In standard errors, the steps that measure curvature. Where Lanczos stops makes the gradient rough
+# on a fine scale, as float32 does.
+_FINE_STEP, _ROUGH_STEP = 1e-3, 0.3
 
 
 def outcome(
-    search: Search, descent: Descent, failure: str, reweighting: Reweighting | None
+    objective: Objective,
+    state: State,
+    limits: Limits,
+    reweighting: Reweighting | None,
+    earlier_products: int,
 ) -> FitResult:
     """Leaves the model at the best θ."""
-    objective, scatter, hessian = search.objective, search.scatter, descent.hessian
-    model, record = objective.model, objective.record_at(search.best_x)
+    model, coordinates, point = objective.model, objective.coordinates, state.point
+    scatter = state.scatter
     if scatter is None:
-        scatter = gradient_covariance(
-            objective.latest, objective.coordinates, hessian, record.point
-        )
-    objective.move_to(search.best_x)
-    hessian = hessian if reweighting is None else reweighting.widen(search.best_x, hessian)
-    tails = [] if failure else list(heavy_tail_notes(objective, record.weights))
-    std_errors, monte_carlo_errors, notes = error_bars(
-        model, objective.coordinates, record, hessian, scatter
-    )
-    failure = failure or _bound_failure(objective, descent)
-    success = f"Converged: about {search.gain:.1g} nats are left to gain."
+        scatter = gradient_covariance(objective.latest, coordinates, state.hessian, point)
+    hessian = _hessian(objective, state, limits)
+    objective.move_to(point)
+    if reweighting is not None:
+        hessian = reweighting.widen(point.x, hessian)
+    with torch.no_grad():
+        system = model.system()
+    tails = [] if state.failure else list(heavy_tail_notes(objective, system, state))
+    records = hyperparameters_of(model)
+    errors = Errors(records, coordinates, point, hessian, scatter)
+    notes = (*notes_on(system, records, errors, point), *tails, *_support_notes(objective, point))
+    failure = state.failure or _bound_failure(objective, point)
+    success = f"Converged: about {max(state.gain, 0):.1g} nats are left to gain."
     return FitResult(
         hyperparameters=model.hyperparameters(),
-        std_errors=std_errors,
-        monte_carlo_errors=monte_carlo_errors,
-        objective=record.point.value,
-        objective_std_error=record.std_error,
+        std_errors=errors.statistical,
+        monte_carlo_errors=errors.monte_carlo,
+        objective=point.value,
+        objective_std_error=point.std_error,
         evaluations=len(objective.history),
-        products=objective.products,
+        products=system.workspace.products - earlier_products,
         converged=not failure,
         message=f"The fit did not converge. {failure}" if failure else success,
-        notes=(*notes, *tails, *_support_notes(objective, descent)),
+        notes=notes,
         history=tuple(objective.history),
+        roles={x.name: x.role for x in records},
+        ranges=value_ranges(records, coordinates, objective.region),
     )
 
 
-def _on_support(objective: FitObjective, descent: Descent) -> np.ndarray:
-    """A mask of the coordinates that a hyperprior's support has stopped."""
-    low, high = (a != b for a, b in zip(objective.box, objective.wide_box, strict=True))
-    return descent.blocked & np.where(descent.best.gradient > 0, low, high)
+def _hessian(objective: Objective, state: State, limits: Limits) -> np.ndarray:
+    """For error bars: the point's own curvature, measured where that costs little or is all."""
+    point, region = state.point, objective.region
+    # The updates that sped the last steps are too noisy.
+    hessian = state.hessian if point.curvature is None else point.curvature.matrix
+    hessian = definite(hessian, point.is_minor)
+    is_cheap = point.is_exact and objective.route.is_trivial
+    is_free = ~(region.blocks(point.x, point.gradient) | point.is_minor)
+    is_free &= objective.coordinates.is_logarithmic | (len(point.x) <= MAX_MEASURED)
+    affordable = len(objective.history) + is_free.sum() <= limits.max_evaluations
+    if state.failure or not (affordable and (is_cheap or point.curvature is None)):
+        return hessian
+    is_precise = point.is_exact and point.weights.dtype == torch.float64
+    # Along eigenvectors, so that the stiff directions do not drown a ridge.
+    values, vectors = np.linalg.eigh(hessian[np.ix_(is_free, is_free)])
+    measured = np.diag(values)
+    for k, value in enumerate(values):
+        step = np.zeros_like(point.x)
+        step[is_free] = vectors[:, k]
+        length = (_FINE_STEP if is_precise else _ROUGH_STEP) / max(value, 9) ** 0.5
+        # Downhill, which also makes the result independent of an eigenvector's sign.
+        length *= -1 if step @ point.gradient > 0 else 1
+        length *= 1 if region.holds(point.x + length * step) else -1
+        x = point.x + length * step
+        if region.holds(x) and (there := objective.attempt(x, state.effort, point)):
+            measured[:, k] = (there.gradient - point.gradient)[is_free] @ vectors / length
+    return _with_block(hessian, is_free, vectors @ measured @ vectors.T, point)
 
 
-def _support_notes(objective: FitObjective, descent: Descent) -> Iterator[str]:
-    for name in objective.coordinates.names[_on_support(objective, descent)]:
+def _with_block(
+    hessian: np.ndarray, chosen: np.ndarray, block: np.ndarray, point: Point
+) -> np.ndarray:
+    """`hessian` with a new `block`, and the same correlations with the other coordinates."""
+    index, none = np.ix_(chosen, chosen), point.is_minor[chosen]
+    old, new = (np.linalg.cholesky(definite(x, none)) for x in (hessian[index], block))
+    carry = np.eye(len(hessian))
+    carry[index] = new @ np.linalg.inv(old)
+    return carry @ hessian @ carry.T
+
+
+def _support_notes(objective: Objective, point: Point) -> Iterator[str]:
+    stopped = objective.region.support_blocks(point.x, point.gradient)
+    for name in objective.coordinates.names[stopped]:
         yield f"{name} is at the edge of its hyperprior's support, and the data would go further."
 
 
-def _bound_failure(objective: FitObjective, descent: Descent) -> str:
-    coordinates = objective.coordinates
+def _bound_failure(objective: Objective, point: Point) -> str:
+    coordinates, region = objective.coordinates, objective.region
     if names := coordinates.on_bounds():
         return (
             f"It ended on a bound of {', '.join(names)}, so the optimum lies outside that "
             "constraint. Widen it; for the noise, GaussianNoise has no floor."
         )
-    if (runaway := descent.blocked & ~_on_support(objective, descent)).any():
+    runaway = region.blocks(point.x, point.gradient) & ~point.is_minor
+    if (runaway := runaway & ~region.support_blocks(point.x, point.gradient)).any():
         return (
             f"It ended on a bound: {', '.join(coordinates.names[runaway])} ran off by a "
             "factor of 1e12. The data may be constant or free of noise. Set it and freeze it."

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gpytorch.models import GP
 
 from .._inference.mll import SAAMarginalLogLikelihood
 from .._inference.model import InverseModel
@@ -35,7 +36,7 @@ def _settable(model: InverseModel) -> dict[str, str]:
     """For each hyperparameter that is one constrained number, the name of its raw parameter."""
     found: dict[str, str] = {}
     before = model.hyperparameters()
-    for name, raw, constraint in model.named_parameters_and_constraints():
+    for name, raw, constraint in GP.named_parameters_and_constraints(model):
         if constraint is not None and raw.numel() == 1:
             with restored(model):
                 value = constraint.transform(raw.add_(0.1)).item()

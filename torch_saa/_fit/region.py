@@ -1,6 +1,7 @@
 """Where a fit may go, and how long a step is."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -9,7 +10,9 @@ from torch import Tensor
 
 from .._inference.hyperpriors import bounded_values
 from .._inference.model import InverseModel
+from .._inference.start import start_from_data
 from .._support.random import generator, rademacher
+from .._support.state import restored
 from .coordinates import Coordinates
 
 Box = tuple[np.ndarray, np.ndarray]
@@ -20,11 +23,63 @@ _RANGE = math.log(1e12)
 _INSET = 1e-6
 # A relative step for differences, and the bend up to which a response counts as linear.
 _STEP, _LINEAR = 1e-3, 0.1
+# In units of x: this near a bound, a coordinate is on it.
+_AT_EDGE = 1e-9
+
+
+@dataclass(frozen=True)
+class Region:
+    """A box for x, from `low` to `high`.
+
+    Attributes:
+        wide: The box as it would be without the supports of hyperpriors.
+        own: The user's start.
+        default: The start from the data alone.
+        is_variance: As in `Coordinates`.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    wide: Box
+    own: np.ndarray
+    default: np.ndarray
+    is_variance: np.ndarray
+
+    @classmethod
+    def around(cls, model: InverseModel, coordinates: Coordinates) -> "Region":
+        """This also settles the units of `coordinates`."""
+        with torch.no_grad():
+            system = model.system()
+        agree = system.workspace.team.agree
+        coordinates.rescale(agree(_units(model, coordinates)))
+        own = coordinates.get()
+        with restored(model):
+            start_from_data(system, everything=True)
+            starts = agree((own, coordinates.get()))
+        wide, box = agree(_boxes(model, coordinates, *starts))
+        own, default = (np.clip(x, *box) for x in starts)
+        return cls(*box, wide, own, default, coordinates.is_variance)
+
+    def clip(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(x, self.low, self.high)
+
+    def holds(self, x: np.ndarray) -> bool:
+        return bool((self.clip(x) == x).all())
+
+    def blocks(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """A mask of the coordinates that are at an edge, and pushing outwards."""
+        at_low = (x <= self.low + _AT_EDGE) & (gradient > 0)
+        return at_low | ((x >= self.high - _AT_EDGE) & (gradient < 0))
+
+    def support_blocks(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Of those, the ones whose edge is that of a hyperprior's support."""
+        is_support = np.where(gradient > 0, self.low != self.wide[0], self.high != self.wide[1])
+        return self.blocks(x, gradient) & is_support
 
 
 @torch.no_grad()
-def choose_units(model: InverseModel, coordinates: Coordinates) -> None:
-    """Give each coordinate that is no logarithm a unit, from what it does to the data.
+def _units(model: InverseModel, coordinates: Coordinates) -> np.ndarray:
+    """A unit for each coordinate that is no logarithm, from what it does to the data.
 
     A unit step changes A, or a mean that is linear in it, by about its own size.
     """
@@ -47,12 +102,10 @@ def choose_units(model: InverseModel, coordinates: Coordinates) -> None:
             far = float(np.clip(math.copysign(unit, step), low[i] - x[i], high[i] - x[i]))
             bend = (responses(i, far) - here) / far - (responses(i, step) - here) / step
             units[i] = unit if bend[:, 0].norm() < _LINEAR * of_mean else units[i]
-    coordinates.rescale(model.system().workspace.team.agree(units))
+    return units
 
 
-def box_around(
-    model: InverseModel, coordinates: Coordinates, *starts: np.ndarray
-) -> tuple[Box, Box]:
+def _boxes(model: InverseModel, coordinates: Coordinates, *starts: np.ndarray) -> tuple[Box, Box]:
     """The limits on x from constraints and range, then those within hyperpriors' supports too."""
     margin, (low, high) = np.where(coordinates.is_logarithmic, _RANGE, np.inf), coordinates.limits()
     low = np.clip(np.min(starts, axis=0) - margin, low, high)

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from .._support.random import generator
-from .objective import FitObjective
+from .._system.system import System
+from .descent import State
+from .objective import Objective
 
 # A Gaussian has a kurtosis of 3 ± √(24 / m). Tails matter from so much more, in both units.
 _LEAST_EXCESS, _SIGNIFICANT = 1.5, 5.0
@@ -15,23 +17,21 @@ _SIMULATIONS, _TOLERANCE = 4, 3e-2
 
 
 @torch.no_grad()
-def heavy_tail_notes(objective: FitObjective, weights: Tensor) -> Iterator[str]:
-    """From `weights` (m,) = Ψ⁻¹ r at the model's present θ."""
-    system, rows = objective.model.system(), len(weights)
+def heavy_tail_notes(objective: Objective, system: System, state: State) -> Iterator[str]:
+    """At the end of a descent, where `system` is."""
+    point = state.point
+    weights, rows = point.weights, len(system.data)
     deviations = system.noise.diagonal().sqrt()[:, None]
     found = objective.agree(_kurtosis(deviations * weights[:, None]).item())
     limit = 3 + max(_LEAST_EXCESS, _SIGNIFICANT * (24 / rows) ** 0.5)
     if system.noise_model.mixture() or not found > limit:
         return
     # The fit follows some data more closely than others, which alone makes the tails look heavy.
-    rng, system.workspace.products = generator(0), system.workspace.products + _SIMULATIONS
-    data = system.forward.times(system.prior.sampler(rough=True)(rng, _SIMULATIONS))
+    rng = generator(0)
+    data = system.forward.times(system.prior_sampler(rough=True)(rng, _SIMULATIONS))
     data += system.noise_model.sampler(system.observed)(rng, _SIMULATIONS)
-    expected = (
-        _kurtosis(deviations * objective.solver(system).solve(data, _TOLERANCE * rows))
-        .mean()
-        .item()
-    )
+    solved = objective.solve(system, point, state.effort, data, _TOLERANCE * rows)
+    expected = _kurtosis(deviations * solved).mean().item()
     if found > expected * limit / 3:
         yield (
             f"The residuals are heavy-tailed: their kurtosis is {found:.3g}, where the model gives "

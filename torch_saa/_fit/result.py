@@ -1,14 +1,17 @@
 """What `fit` returns."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.stats import norm, t
 
 from .._support.inputs import option, positive_number
-from .notes import SCALE_NAMES
+from .._support.roles import SCALES, usual_role
+
+# A variance whose error is so many times its value is at zero, and no ridge's.
+_VANISHED = 100.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,9 @@ class FitResult:
         message: Why the fit stopped, with the remedy if it did not converge.
         notes: In plain words, what to know before trusting θ.
         history: Each evaluation, in order.
+        roles: What each hyperparameter is: "noise", "variance", "length", "scale", "shape",
+            "coefficient" or "other".
+        ranges: The least and the greatest value that each can take.
     """
 
     hyperparameters: dict[str, Any]
@@ -55,24 +61,33 @@ class FitResult:
     message: str
     notes: tuple[str, ...]
     history: tuple[FitStep, ...]
+    roles: dict[str, str] = field(default_factory=dict)
+    ranges: dict[str, tuple[Any, Any]] = field(default_factory=dict)
 
     def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and the upper end of a confidence interval for the hyperparameter `name`.
 
         On a ridge, the error of a variance or a length grows about as its square. So its interval
         is even in the reciprocal, and may have no upper end. It has Student's t, for the degrees of
-        freedom of a sample variance with the same relative error.
+        freedom of a sample variance with the same relative error. One that has vanished reaches up
+        from zero. A positive shape's is even in its logarithm. None leaves its value's range.
         """
         value = np.array(self.hyperparameters[option(name, "name", tuple(self.hyperparameters))])
         error, tail = np.array(self.std_errors[name]), (1 - positive_number(level, "level")) / 2
         if tail <= 0:
             raise ValueError(f"level must be below 1, such as 0.95, but got {level}.")
-        if not name.endswith(SCALE_NAMES):
-            reach = norm.isf(tail) * error
-            return (value - reach).tolist(), (value + reach).tolist()
-        with np.errstate(divide="ignore"):
-            reach = t.isf(tail, np.maximum(2 * (value / error) ** 2, 1)) * error / value
-            return (value / (1 + reach)).tolist(), (value / np.maximum(1 - reach, 0)).tolist()
+        role, reach = self.roles.get(name) or usual_role(name), norm.isf(tail) * error
+        low, high = self.ranges.get(name, (-np.inf, np.inf))
+        ends = np.array([value - reach, value + reach])
+        with np.errstate(all="ignore"):
+            if role in SCALES:
+                relative = t.isf(tail, np.maximum(2 * (value / error) ** 2, 1)) * error / value
+                skewed = np.array([value / (1 + relative), value / np.maximum(1 - relative, 0)])
+                vanished = role != "length" and error > _VANISHED * value
+                ends = np.where(vanished, ends.clip(0), skewed)
+            elif role == "shape" and (value > 0).all():
+                ends = value * np.exp((ends - value) / value)
+        return np.maximum(ends[0], low).tolist(), np.minimum(ends[1], high).tolist()
 
     def __repr__(self) -> str:
         lines = [f"{'':<22}{'value':>12}{'std error':>12}{'Monte Carlo':>13}"]

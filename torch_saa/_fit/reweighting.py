@@ -1,19 +1,23 @@
 """Variational EM for a noise with latent weights: the updates between steps in θ."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.optimize
 import torch
 from torch import Tensor
 
-from .._inference.trends import FreeTrends
+from .._inference.hyperpriors import penalty_of
 from .._noise.base import Mixture
 from .._support.random import generator
-from .descent import Descent, definite
-from .objective import FitObjective
-from .search import Search
+from .._system.regression import Regression
+from .._system.system import noise_covariance, noise_offset
+from .descent import Limits, State, full_step, trusted_step
+from .objective import Objective
+from .step import definite
 
 # The weights have settled when an update gains so many nats for each datum, and a step in θ under
 # so many times that.
@@ -35,48 +39,46 @@ _STEP = 1e-3
 class Reweighting:
     """Lowers F over the weights and the noise's parameters, at a fixed posterior of the field."""
 
-    def __init__(self, objective: FitObjective, mixture: Mixture) -> None:
+    def __init__(self, objective: Objective, mixture: Mixture) -> None:
         self._objective, self._mixture = objective, mixture
-        self._own = objective.coordinates.owned_by(objective.model.likelihood)
+        self._own = objective.coordinates.is_of_noise
         self._squares: Tensor | None = None
         self._solved: Tensor | None = None
         self._gain = 0.0
 
-    def settle(self, search: Search, descent: Descent) -> str:
-        """Alternate updates of the weights with steps in θ. Returns any failure."""
+    def settle(self, state: State, limits: Limits) -> Iterator[State]:
+        """Alternate updates of the weights with steps in θ."""
         objective, gain = self._objective, math.inf
-        tolerance = max(search.tolerance, _TOLERANCE * len(objective.model.train_targets))
+        tolerance = max(limits.tolerance, _TOLERANCE * len(objective.model.train_targets))
         # Far from the optimum, the probes' own scatter is a nat or two.
-        for_theta = _NEARLY * max(tolerance, 0 if objective.is_exact else 1)
+        for_theta = _NEARLY * max(tolerance, 0 if state.point.is_exact else 1)
         for _ in range(_MAX_ROUNDS):
-            if not search.affords(2) or objective.failure_at(descent.best.x):
+            if len(objective.history) + 2 > limits.max_evaluations or state.failure:
                 break
-            x, first = self._update(descent.proposal())
+            x, first = self._update(trusted_step(objective, state, limits).x, state)
             gain = first
             for _ in range(_UPDATES - 1):
                 if gain < max(tolerance, first / _SLOWED):
                     break
-                x, gain = self._update(x)
-            search.bar.show(
-                f"outlier weights, evaluation {len(objective.history)}", gain, tolerance
-            )
-            search.best_x = x
-            search.keep_basis_fresh()
-            point = objective.evaluate(x)
+                x, gain = self._update(x, state)
+            point = objective.evaluate(x, state.effort)
             # The updates set the noise. Two estimates of one slope would pull for ever.
-            descent.move(
-                replace(point, gradient=np.where(self._own, 0, point.gradient)), forget=True
-            )
-            if gain < tolerance and descent.remaining_gain() < for_theta:
-                descent.move(point)
-                return ""
-        return f"The outlier weights still gain {gain:.2g} nats a round. Call fit again."
+            held = replace(point, gradient=np.where(self._own, 0, point.gradient))
+            yield (state := replace(state.moved_to(held, forget=True), gain=gain))
+            if gain < tolerance and full_step(objective, state, limits).gain < for_theta:
+                yield state.moved_to(point)
+                return
+        failure = f"The outlier weights still gain {gain:.2g} nats a round. Call fit again."
+        yield replace(state, failure=state.failure or failure)
 
-    def _update(self, x: np.ndarray) -> tuple[np.ndarray, float]:
+    def _update(self, x: np.ndarray, state: State) -> tuple[np.ndarray, float]:
         """The next x, with the model and its weights moved there; and what plain EM would gain."""
-        objective, team = self._objective, self._objective.model.system().workspace.team
+        objective = self._objective
         objective.coordinates.set(x)
-        previous, self._squares = self._squares, team.share(self._expected_squares())
+        with torch.no_grad():
+            self._system = objective.model.system()
+        team = self._system.workspace.team
+        previous, self._squares = self._squares, team.share(self._expected_squares(state))
         before, squares = self._loss(x, None)[0], self._squares
         moved, loss = self._minimum(x, squares)
         gain = team.agree(before - loss)
@@ -89,8 +91,8 @@ class Reweighting:
             )
             moved = self._minimum(moved, squares)[0]
         objective.coordinates.set(moved := team.agree(moved))
-        self._mixture.reweigh(squares, objective.model.system().observed)
-        objective.forget()
+        self._mixture.reweigh(squares, self._system.observed)
+        objective.route.forget()
         self._gain = gain
         return moved, gain
 
@@ -104,7 +106,7 @@ class Reweighting:
 
         if not own.any():
             return moved, level
-        bounds = np.transpose(self._objective.box)[own]
+        bounds = np.transpose([self._objective.region.low, self._objective.region.high])[own]
         best = scipy.optimize.minimize(
             loss, x[own], jac=True, method="L-BFGS-B", bounds=bounds, tol=_GAIN_TOLERANCE
         )
@@ -119,55 +121,57 @@ class Reweighting:
         for sign, squares in ((1, self._squares), (-1, None)):
             steps = _STEP * np.eye(len(x))[self._own]
             slopes = [self._loss(x + a, squares)[1] - self._loss(x - a, squares)[1] for a in steps]
+            bend = np.reshape(slopes, (len(steps),) * 2) / (2 * _STEP)
             covariance[block] += sign * np.linalg.inv(
-                definite(np.reshape(slopes, (len(steps),) * 2) / (2 * _STEP))
+                definite(bend, np.zeros(len(bend), dtype=bool))
             )
-        return np.linalg.inv(definite(covariance, 0))
+        return np.linalg.inv(definite(covariance, np.ones(len(x), dtype=bool)))
 
     def _loss(self, x: np.ndarray, squares: Tensor | None) -> tuple[float, np.ndarray]:
         """At the best weights for `squares`; without any, at the present weights."""
         assert self._squares is not None
         with self._objective.coordinates.visiting(x):
-            system = self._objective.model.system()
+            noise, observed = self._system.noise_model, self._system.observed
             if squares is not None:
-                loss = self._mixture.least_loss(squares, system.observed)
+                loss = self._mixture.least_loss(squares, observed)
             else:
-                variances = system.noise.diagonal()
-                loss = (
-                    variances.log() + self._squares / variances
-                ).sum() / 2 + system.noise_penalty()
-            loss = loss + system.penalty()
+                variances = noise_covariance(noise, observed).diagonal()
+                loss = (variances.log() + self._squares / variances).sum() / 2
+                loss = loss + noise_offset(noise, observed)
+            loss = loss + penalty_of(self._objective.model)
             return loss.item(), self._objective.coordinates.gradient(loss)[self._own]
 
     @torch.no_grad()
-    def _expected_squares(self) -> Tensor:
+    def _expected_squares(self, state: State) -> Tensor:
         """(m,) each squared residual plus its posterior variance."""
-        objective = self._objective
-        system = objective.model.system()
-        solver, rows = objective.solver(system), len(system.data)
-        variances, free = system.noise.diagonal(), FreeTrends(system)
-        rhs = system.residual(free.fixed)[:, None] if free.is_empty else (drift := free.drift()).rhs
-        exactly, width = objective.is_exact and objective.is_small, rhs.shape[1]
-        if not exactly:
-            rng = generator(objective.mll.options.seed)
-            signal = system.forward.times(system.prior.sampler(rough=True)(rng, _DRAWS))
-            errors = system.noise_model.sampler(system.observed)(rng, _DRAWS)
-            system.workspace.products += _DRAWS
-            rhs = torch.cat([rhs, signal + errors], dim=1)
-        # Each update corrects the last one's solutions, so that loose solves add up to tight ones.
-        if self._solved is None or objective.is_exact:
-            self._solved = solver.solve(rhs, _FIRST_ACCURACY * rows)
-        else:
-            left = rhs - system.push(self._solved) - system.noise.times(self._solved)
-            self._solved = self._solved + solver.solve(left, _ACCURACY * rows)
-        weights = self._solved[:, 0]
-        if not free.is_empty:
-            solved = self._solved[:, :width]
-            weights = weights - solved[:, 1:] @ drift.correction(rhs[:, :width].T @ solved)
+        objective, system = self._objective, self._system
+        rows, variances = len(system.data), system.noise.diagonal()
+        regression = Regression(system.trends, system.data)
+        exactly, width = (
+            objective.route.is_exact and objective.route.is_trivial,
+            regression.rhs.shape[1],
+        )
         if exactly:
-            inverse = solver.solve(system.noise.unit_vectors(slice(0, rows)), 0).diagonal()
-            spread = variances * (1 - variances * inverse).clamp_min(0)
+            more = system.noise.unit_vectors(slice(0, rows))
+        else:
+            rng = generator(objective.options.seed)
+            signal = system.forward.times(system.prior_sampler(rough=True)(rng, _DRAWS))
+            errors = system.noise_model.sampler(system.observed)(rng, _DRAWS)
+            more = signal + errors
+        rhs = torch.cat([regression.rhs, more], dim=1)
+        solve = partial(objective.solve, system, state.point, state.effort)
+        # Each update corrects the last one's solutions, so that loose solves add up to tight ones.
+        if self._solved is None or objective.route.is_exact:
+            self._solved = solve(rhs, _FIRST_ACCURACY * rows)
+        else:
+            self._solved = self._solved + solve(
+                rhs - system.psi.times(self._solved), _ACCURACY * rows
+            )
+        solved, others = self._solved[:, :width], self._solved[:, width:]
+        weights = regression.combine(solved, regression.fit(regression.rhs.T @ solved).weights)
+        if exactly:
+            spread = variances * (1 - variances * others.diagonal()).clamp_min(0)
         else:
             # What the posterior mean leaves of a draw's signal is what it takes up of its noise.
-            spread = (variances[:, None] * self._solved[:, width:] - errors).square().mean(dim=1)
+            spread = (variances[:, None] * others - errors).square().mean(dim=1)
         return (variances * weights) ** 2 + spread.minimum(variances)

@@ -4,17 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.model import InverseModel, named_values
 from .._inference.objective import Evaluation
+from .._support.roles import SCALES, Hyperparameter
 from .coordinates import Coordinates
-from .descent import RIDGE, Point
-from .notes import SCALE_NAMES, held_notes, identifiability_notes, label, noise_notes
-from .objective import Record
+from .effort import RIDGE
+from .point import Point
+from .region import Region
 
 # Pairs of groups of probes. Each costs one backward pass.
 _PAIRS = 6
 # The most that other probes may move θ, in standard errors.
 _MAX_SCATTER = 1 / 3
+# In units of x: a smaller Monte Carlo error is of no use to anyone.
+_AMPLE = 0.01
 
 
 def gradient_covariance(
@@ -46,61 +48,76 @@ def gradient_covariance(
 
 def scatters_too_much(hessian: np.ndarray, scatter: np.ndarray) -> bool:
     """Whether any coordinate's Monte Carlo error is too large beside its standard error."""
-    statistical = np.linalg.inv(hessian)
-    monte_carlo = statistical @ scatter @ statistical
-    return bool((np.diag(monte_carlo) > _MAX_SCATTER**2 * np.diag(statistical)).any())
+    statistical = _inverse(hessian)
+    allowed = np.maximum(_MAX_SCATTER**2 * np.diag(statistical), _AMPLE**2)
+    return bool((np.diag(statistical @ scatter @ statistical) > allowed).any())
 
 
-def error_bars(
-    model: InverseModel,
-    coordinates: Coordinates,
-    record: Record,
-    hessian: np.ndarray,
-    scatter: np.ndarray,
-) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
-    """Standard errors and Monte Carlo errors by the delta method, and notes on them."""
-    statistical = np.linalg.inv(hessian)
-    monte_carlo = statistical @ scatter @ statistical
-    values, system = named_values(model), model.system()
-    jacobians = {
-        name: np.array([coordinates.gradient(entry) for entry in value.flatten()])
-        for name, value in values.items()
-    }
-    std_errors, monte_carlo_errors = (
-        {
-            name: np.sqrt(np.abs(((rows @ matrix) * rows).sum(1)))
-            .reshape(values[name].shape)
-            .tolist()
-            for name, rows in jacobians.items()
+class Errors:
+    """By the delta method. `statistical` and `monte_carlo` hold standard errors by name."""
+
+    def __init__(
+        self,
+        records: list[Hyperparameter],
+        coordinates: Coordinates,
+        point: Point,
+        hessian: np.ndarray,
+        scatter: np.ndarray,
+    ) -> None:
+        self._covariance = _inverse(hessian)
+        self._shapes = {x.name: x.value.shape for x in records}
+        # A variance that has vanished in a last step keeps the error that it had before.
+        growth = np.exp((point.x - (point.curvature or point).x) * point.is_minor)
+        self._jacobians = {
+            x.name: np.array([coordinates.gradient(entry) / growth for entry in x.value.flatten()])
+            for x in records
         }
-        for matrix in (statistical, monte_carlo)
-    )
-    for fitted in record.fitted:
-        key = fitted.trend.key
-        std_errors[key] = fitted.std_errors.reshape(values[key].shape).tolist()
+        self.statistical = self._by_name(self._covariance)
+        self.monte_carlo = self._by_name(self._covariance @ scatter @ self._covariance)
+        for fitted in point.fitted:
+            key = fitted.trend.key
+            self.statistical[key] = fitted.std_errors.reshape(self._shapes[key]).tolist()
 
-    positive = {
-        name: value.flatten().tolist()
-        for name, value in values.items()
-        if name.endswith(SCALE_NAMES)
-    }
-    labels = [
-        label(name) + (f"[{index}]" if len(entries) > 1 else "")
-        for name, entries in positive.items()
-        for index in range(len(entries))
-    ]
-    rows = np.concatenate([jacobians[name] for name in positive])
-    ridges = identifiability_notes(
-        labels, np.concatenate(list(positive.values())), rows @ statistical @ rows.T
+    def covariance(self, names: list[str]) -> np.ndarray:
+        """Among all entries of these values."""
+        rows = np.concatenate([self._jacobians[name] for name in names])
+        return rows @ self._covariance @ rows.T
+
+    def _by_name(self, covariance: np.ndarray) -> dict[str, Any]:
+        variances = {name: ((x @ covariance) * x).sum(1) for name, x in self._jacobians.items()}
+        return {
+            name: np.sqrt(np.abs(x)).reshape(self._shapes[name]).tolist()
+            for name, x in variances.items()
+        }
+
+
+def value_ranges(
+    records: list[Hyperparameter], coordinates: Coordinates, region: Region
+) -> dict[str, tuple[Any, Any]]:
+    """The ends that constraints and supports set, for each value that is one parameter."""
+    x, values = coordinates.get(), coordinates.values()
+    ends = np.array(coordinates.limits())
+    ends = np.where(
+        np.array(region.wide) == (region.low, region.high), ends, (region.low, region.high)
     )
-    return (
-        std_errors,
-        monte_carlo_errors,
-        [
-            *held_notes(record.fitted),
-            *noise_notes(model, std_errors["noise"]),
-            *ridges,
-            *model.prior.notes(),
-            *system.noise_model.notes(system.observed),
-        ],
-    )
+    low, high = coordinates.values_at(ends[0]), coordinates.values_at(ends[1])
+    slopes = np.where(coordinates.is_logarithmic, values, coordinates.values_at(x + 1) - values)
+    ranges = {}
+    for record in records:
+        found = np.full((record.value.numel(), 2), (-np.inf, np.inf))
+        found[:, 0] = (
+            0 if record.role in (*SCALES, "shape") and (record.value > 0).all() else -np.inf
+        )
+        for row, entry in zip(found, record.value.flatten(), strict=True):
+            is_it = np.isclose(values, entry.item(), 1e-6, 0)
+            is_it &= np.isclose(coordinates.gradient(entry), slopes, 1e-3, 0)
+            if is_it.any():
+                row[:] = low[is_it][0], high[is_it][0]
+        ranges[record.name] = tuple(x.reshape(record.value.shape).tolist() for x in found.T)
+    return ranges
+
+
+def _inverse(hessian: np.ndarray) -> np.ndarray:
+    """Whose rows may differ in scale by any factor."""
+    sizes = np.sqrt(np.diag(hessian))
+    return np.linalg.inv(hessian / sizes / sizes[:, None]) / sizes / sizes[:, None]

@@ -2,9 +2,8 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -12,15 +11,15 @@ from torch import Tensor
 
 from .._operators.matrices import Identity
 from .._operators.sampling import Sampler
-from .._preconditioners.choice import choose, decode_choice
+from .._preconditioners.choice import choose, decode_choice, factor_of
 from .._preconditioners.sparse import SparseWhitener
 from .._solvers.base import Solver
 from .._solvers.choice import Strategy, direct_solver
-from .._solvers.system import System
 from .._support.errors import ConvergenceWarning
 from .._support.memory import blocks
 from .._support.progress import Progress
-from .trends import FreeTrends
+from .._system.regression import Penalty, Regression
+from .._system.system import System
 
 # Bounds on the squared error of a solve, in units of the prior variance of what is computed.
 TIGHT = 1e-14
@@ -46,26 +45,24 @@ class PosteriorOptions:
 class Conditioning:
     """Everything is computed on first use, and must be called without autograd."""
 
-    def __init__(self, system: System, options: PosteriorOptions) -> None:
-        self.system, self.options = system, options
-        self._forward, self._prior, self._psi = system.forward, system.covariance, system.psi
+    def __init__(
+        self, system: System, options: PosteriorOptions, penalty: Penalty | None = None
+    ) -> None:
+        self.system, self.options, self._penalty = system.for_many_products(), options, penalty
+        self._forward, self._prior = system.forward, system.covariance
         self._solvers: dict[str, Solver] = {}
         self.converged = True
         self.identity = Identity(self._prior.zeros(0), order=self._prior.shape[0])
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A sampler is a closure, which does not pickle; it is rebuilt on demand.
-        return {name: x for name, x in vars(self).items() if name != "_samplers"}
-
     @property
     def mean(self) -> Tensor:
         """(n,)."""
-        return self._mean_and_drift_root[0][0]
+        return self._mean_and_trend_root[0][0]
 
     @property
     def prior_mean(self) -> Tensor:
         """(n,) the μ that `mean` was found with."""
-        return self._mean_and_drift_root[0][1]
+        return self._mean_and_trend_root[0][1]
 
     def covariance_times(self, columns: Tensor) -> Tensor:
         """The posterior covariance at a known μ, times `columns` (n, k)."""
@@ -92,40 +89,31 @@ class Conditioning:
     @cached_property
     def _samplers(self) -> tuple[Sampler, Sampler]:
         system = self.system
-        return system.prior.sampler(), system.noise_model.sampler(system.observed)
+        return system.prior_sampler(), system.noise_model.sampler(system.observed)
 
     @property
-    def drift_root(self) -> Tensor:
+    def trend_root(self) -> Tensor:
         """(2, n, p) what p independent errors of β add to s and to μ; p may be 0."""
-        if self.options.mean_uncertainty is False or not self.system.prior.trends():
+        if self.options.mean_uncertainty is False or not self.system.trends.count:
             return self._prior.zeros(2, self._prior.shape[0], 0)
-        return self._mean_and_drift_root[1]
+        return self._mean_and_trend_root[1]
 
     @cached_property
-    def _mean_and_drift_root(self) -> tuple[Tensor, Tensor]:
-        system, solver, uncertain = self.system, self.solver(1), self.options.mean_uncertainty
-        refit = uncertain or any(not trend.parameters for trend in system.prior.trends())
-        free = FreeTrends(system) if refit or uncertain is None else None
-        if free is None or free.is_empty:
-            mean = system.prior.mean[:, None]
-            update = self.explain(system.residual(mean[:, 0])[:, None], solver, TIGHT)
-            both = torch.stack([mean + update, mean])
-            return both[..., 0], both[..., :0]
-        drift = free.drift()
-        solution = self.solve(drift.rhs, solver, TIGHT)
-        form, fields = drift.rhs.T @ solution, self._prior.times(self._forward.t_times(solution))
-        values, (of_correction, of_values) = drift.coefficients(form), drift.error_roots(form)
-        root = torch.stack(
-            [free.design @ of_values - fields[:, 1:] @ of_correction, free.design @ of_values]
-        )
-        correction = drift.correction(form)
-        if shifted := free.with_hyperpriors(values, of_values):
-            values, root = shifted[0], root @ shifted[1]
-            correction = drift.correction_for(values)
-        if not refit:
-            values, correction = free.present, drift.correction_for(free.present)
-        mean = free.fixed + free.design @ values
-        return torch.stack([mean + fields[:, 0] - fields[:, 1:] @ correction, mean]), root
+    def _mean_and_trend_root(self) -> tuple[Tensor, Tensor]:
+        trends, uncertain = self.system.trends, self.options.mean_uncertainty
+        refit = uncertain or trends.has_no_parameters
+        if uncertain is False and not refit:
+            trends = trends.held()
+        regression = Regression(trends, self.system.data)
+        solution = self.solve(regression.rhs, self.solver(1), TIGHT)
+        fields = self._prior.times(self._forward.t_times(solution))
+        best = regression.fit(regression.rhs.T @ solution, self._penalty)
+        mean, weights = trends.mean, regression.present_weights()
+        if refit:
+            mean, weights = trends.fixed + trends.design @ best.coefficients, best.weights
+        of_mean = trends.design @ best.root
+        root = torch.stack([of_mean - fields[:, 1:] @ best.weights_root, of_mean])
+        return torch.stack([mean + regression.combine(fields, weights), mean]), root
 
     def column_blocks(self, count: int, unit: str) -> Iterator[slice]:
         """Cut so many solves into blocks, with a progress bar on a terminal."""
@@ -146,16 +134,16 @@ class Conditioning:
             kind = "direct"
         if kind in self._solvers:
             return self._solvers[kind]
+        if kind == "direct":
+            self._solvers[kind] = direct_solver(system)
+            return self._solvers[kind]
+        factor = None
         if kind == "many" and not strategy.gaps(system):
             # These repay a costlier factor than the one that the fit chose.
-            strategy = replace(strategy, preconditioner=choose(system, solves))
-        self._solvers[kind] = (
-            direct_solver(system)
-            if kind == "direct"
-            else strategy.iterative_solver(
-                system, lambda rows: system.psi.zeros(rows, 0), _COLUMNS_AT_ONCE
-            )
-        )
+            choice = choose(system, solves)
+            factor = choice.factor or factor_of(choice.preconditioner, system)
+        no_probes = partial(_no_columns, system.data)
+        self._solvers[kind] = strategy.iterative_solver(system, no_probes, _COLUMNS_AT_ONCE, factor)
         return self._solvers[kind]
 
     def explain(self, data: Tensor, solver: Solver, tolerance: float) -> Tensor:
@@ -177,3 +165,7 @@ class Conditioning:
         if failure and self.converged:
             self.converged = False
             warnings.warn(f"The posterior is inexact. {failure}", ConvergenceWarning, stacklevel=2)
+
+
+def _no_columns(like: Tensor, rows: int) -> Tensor:
+    return like.new_zeros(rows, 0)

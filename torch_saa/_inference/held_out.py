@@ -10,12 +10,11 @@ from torch import Tensor
 
 from .._linalg.cholesky import cholesky
 from .._operators.matrices import Diagonal
-from .._solvers.system import System
 from .._support.memory import blocks
 from .._support.progress import Progress
-from .._support.random import generator
+from .._system.system import System
 from .conditioning import TIGHT, Conditioning, PosteriorOptions
-from .variance import variance_of
+from .variance import variance_of, with_draws
 
 # The closed form takes a solve for each datum and factors each fold: up to so many, and so large.
 _MAX_DATA, _MAX_FOLD = 30_000, 4000
@@ -46,7 +45,8 @@ def held_out(
     system: System, options: PosteriorOptions, folds: list[np.ndarray], columns: Tensor
 ) -> Iterator[HeldOut]:
     """One result for each of `folds`, which hold rising row numbers."""
-    rows, indices = len(system.data), [torch.from_numpy(x).to(columns.device) for x in folds]
+    system, rows = system.for_many_products(), len(system.data)
+    indices = [torch.from_numpy(x).to(columns.device) for x in folds]
     small = rows <= _MAX_DATA and max(map(len, folds)) <= _MAX_FOLD
     if small and options.strategy.is_exact(system, rows * _STEPS):
         whole = Conditioning(
@@ -103,11 +103,13 @@ def _by_solving(
             pushed = system.psi.times(_units(rows[block], columns))
             variances[block] = (pushed[rows] - predict(pushed, TIGHT)[0])[block].diagonal()
     else:
-        rng, whole = generator(options.seed), Conditioning(system, options)
-        for block in rest.column_blocks(count, "draws"):
-            data = whole.draw(rng, block.stop - block.start)[1]
-            left = data[rows] - predict(data, _DRAW_TOLERANCE)[0]
-            variances += left.square().sum(dim=1) / count
+        whole = Conditioning(system, options)
+
+        def errors(rng: np.random.Generator, width: int) -> Tensor:
+            data = whole.draw(rng, width)[1]
+            return data[rows] - predict(data, _DRAW_TOLERANCE)[0]
+
+        variances = with_draws(rest, variances, errors)[0]
     return HeldOut(rows, columns[rows] - predicted, variances, columns.T @ solved)
 
 

@@ -2,13 +2,19 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from gpytorch import Module
 from gpytorch.priors import Prior as Hyperprior
 from torch import Tensor
 
+from .._noise.foreign import as_noise
 from .._support.errors import OPTIMISER_CURE, OutsideSupportError
+from .._support.roles import Hyperparameter, parameter_records, records_of
+
+# The power to which `hyperprior_rate` takes the values of each role.
+_POWERS = {"noise": 1.0, "variance": 0.5, "length": 1.0}
 
 
 class ExponentialDecay(Hyperprior, torch.nn.Module):
@@ -25,19 +31,30 @@ class ExponentialDecay(Hyperprior, torch.nn.Module):
         return f"ExponentialDecay(rate={self.rate:g})"
 
 
+def hyperparameters_of(model: Module) -> list[Hyperparameter]:
+    """Every parameter's value, with those that were registered on the model itself."""
+    records = {
+        x.name: x for x in (*records_of(as_noise(model.likelihood)), *records_of(model.prior))
+    }
+    for record in parameter_records(model):
+        if not record.name.startswith(("prior.", "likelihood.")):
+            key = record.name.replace("raw_", "")
+            key = f"model_{key}" if key in records else key
+            records[key] = replace(record, name=key)
+    return list(records.values())
+
+
 def decaying_terms(model: Module) -> Tensor:
     """What `hyperprior_rate` multiplies: the noise variance, each prior std and each length."""
-    return torch.cat(
-        [
-            (value.sqrt() if name.endswith("variance") else value).flatten()
-            for name, value in model.system().hyperparameters().items()
-            if name.endswith(("noise", "variance", "lengthscale")) and "kernel_" not in name
-        ]
-    )
+    records = (x for x in hyperparameters_of(model) if x.role in _POWERS)
+    return torch.cat([x.value.flatten() ** _POWERS[x.role] for x in records])
 
 
 def penalty_of(model: Module) -> Tensor | float:
     """−log π(θ) from every hyperprior in `model`, less its added loss terms."""
+    if any(vars(x).get("_added_loss_terms") for x in model.modules()):
+        # GPyTorch's habit is to update them there.
+        model()
     total: Tensor | float = 0.0
     for name, owner, prior, closure, _ in model.named_priors():
         value, (low, high) = closure(owner), _support(prior)

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,23 +15,60 @@ from .._noise.foreign import Likelihood, is_view_of
 from .._operators.base import Operator
 from .._operators.structure import scaled
 from .._preconditioners.base import Preconditioner
-from .._preconditioners.choice import Request
+from .._preconditioners.choice import Request, resolve
 from .._solvers.choice import Strategy
 from .._solvers.lanczos import LanczosOptions
-from .._solvers.system import System
 from .._support.errors import ConvergenceWarning
 from .._support.inputs import instance, integer, option, positive_number, real_matrix, real_vector
 from .._support.modes import plain_modes
 from .._support.random import draw_count
-from .estimate import Diagnostics, Estimate
+from .._system.system import System
+from .hyperpriors import penalty_of
 from .model import InverseModel
 from .objective import DISTRIBUTIONS, Evaluation, Options
-from .trends import FreeTrends
 
 # As in the paper. The fitted θ then scatters by at most a fifth of its standard error.
 _PROBES = 24
 # Calls in a row at which F is off by a nat for each datum. A line search returns sooner.
 _MAX_ASTRAY = 8
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The objective F at one θ, with its accuracy and its cost.
+
+    Attributes:
+        objective: F = −log π(θ) + ½ logdet Ψ + ½ rᵀ Ψ⁻¹ r, in nats. Differentiable.
+        std_error: Of `objective`, in nats: Monte Carlo, Lanczos truncation and rounding together.
+        iterations: Mean Lanczos steps for a probe; 0 for the exact method.
+        products: Vectors pushed through Q, or through its spatial factor if it is separable.
+        converged: False if Lanczos stopped short, or the precision is too coarse.
+        method: "slq" or "exact".
+    """
+
+    objective: Tensor
+    std_error: float
+    iterations: float
+    products: int
+    converged: bool
+    method: str
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Checks of the model against its data, at one θ.
+
+    Attributes:
+        log_evidence: log p(data | θ) in nats, with every constant and no hyperprior.
+        log_evidence_std_error: Its standard error.
+        degrees_of_freedom: tr(A Q Aᵀ Ψ⁻¹), how many independent features the data determine.
+        reduced_chi2: The misfit of the posterior mean in the norm of R⁻¹, over m − those degrees.
+    """
+
+    log_evidence: float
+    log_evidence_std_error: float
+    degrees_of_freedom: float
+    reduced_chi2: float
 
 
 class SAAMarginalLogLikelihood(MarginalLogLikelihood):
@@ -95,10 +133,8 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         # A user's probes have one row for each datum, and not one for each gap.
         strategy = Strategy(method, preconditioner, lanczos, through_gaps=isinstance(probes, str))
         rows = len(model.train_targets)
-        count, probes = (
-            draw_count(num_probes, model.train_targets, "num_probes", minimum=2),
-            _checked(probes, rows),
-        )
+        count = draw_count(num_probes, model.train_targets, "num_probes", minimum=2)
+        probes = _checked(probes, rows)
         self._astray = 0
         self.options = Options(
             strategy,
@@ -114,7 +150,8 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
     @torch.no_grad()
     def basis(self) -> Preconditioner | None:
         """The preconditioner that `method="slq"` uses."""
-        return self.options.strategy.resolve(self.model.system(), self.options.num_probes + 1)
+        system = self.model.system().for_many_products()
+        return resolve(self.options.strategy.preconditioner, system, self.options.num_probes + 1)
 
     @plain_modes
     def refresh(self, *, seed: int | None = None) -> None:
@@ -141,53 +178,65 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
                 )
         if target.shape != mean.shape:
             raise ValueError(f"target must have {len(mean)} entries, as model.train_targets has.")
-        system, source = self.model.system(), getattr(function_dist, "system", None)
-        is_own = source is not None and source.workspace is system.workspace
-        system = source if source and is_own else replace(system, given_signal=signal)
-        found = self._evaluate(system.changed(data=target), target - mean)
-        estimate, self._astray = found.estimate, (self._astray + 1) * (found.bias > len(target))
+        system = getattr(function_dist, "system", None)
+        if system is None or system.workspace not in self.model.children():
+            system = self.model.system()
+        found, estimate = self._evaluate(replace(system, signal=signal, data=target), mean)
+        self._astray = (self._astray + 1) * (found.bias > len(target))
         if self._astray > _MAX_ASTRAY:
             self._astray = 0
             raise ValueError(f"The training loop stays where F has no meaning. {found.failure}")
-        return -(estimate.objective + self._log_normalizer()) / len(target)
+        return -(estimate.objective + self._log_normalizer(system)) / len(target)
 
     @plain_modes
     def estimate(self) -> Estimate:
         """F at the model's current θ, with its standard error and its cost."""
-        return self._evaluate(self.model.system()).estimate
+        return self._evaluate(self.model.system())[1]
 
     @plain_modes
     def diagnostics(self) -> Diagnostics:
         """The log evidence, the effective degrees of freedom and χ², for one evaluation's cost."""
         with torch.no_grad():
             system = self.model.system()
-            _ = system.signal
         with torch.enable_grad():
             # Scaling R by t: ∂ logdet Ψ = tr(Ψ⁻¹ R), and −∂(rᵀ Ψ⁻¹ r) is the misfit in R⁻¹.
             scale = system.data.new_ones(()).requires_grad_()
-            found = self._evaluate(system.changed(change_noise=lambda noise: scaled(noise, scale)))
+            found, estimate = self._evaluate(replace(system, noise=scaled(system.noise, scale)))
             (left_over,) = torch.autograd.grad(found.logdets.mean(), scale, retain_graph=True)
             (chi2,) = torch.autograd.grad(-found.misfit, scale)
+        without_hyperprior = (found.logdets.mean() + found.misfit) / 2 + system.offset
         return Diagnostics(
-            log_evidence=-(
-                (found.logdets.mean() + found.misfit) / 2 + system.noise_penalty()
-            ).item()
-            - self._log_normalizer(),
-            log_evidence_std_error=found.estimate.std_error,
+            log_evidence=-without_hyperprior.item() - self._log_normalizer(system),
+            log_evidence_std_error=estimate.std_error,
             degrees_of_freedom=len(system.data) - left_over.item(),
             reduced_chi2=(chi2 / left_over).item(),
         )
 
-    def _evaluate(self, system: System, residual: Tensor | None = None) -> Evaluation:
-        solver = self.options.solver(system)
-        found = Evaluation(system, solver, restricted=self.options.restricted, residual=residual)
+    def _evaluate(
+        self, system: System, seen_mean: Tensor | None = None
+    ) -> tuple[Evaluation, Estimate]:
+        restricted, before = self.options.restricted, system.workspace.products
+        if not (restricted or system.trends.has_no_parameters):
+            system = replace(system, trends=system.trends.held(seen_mean))
+        system = system.for_many_products()
+        penalty = partial(penalty_of, self.model)
+        found = self.options.run(
+            system, lambda solver: Evaluation(system, solver, penalty, restricted=restricted)
+        )
         if found.failure:
             warnings.warn(found.failure, ConvergenceWarning, stacklevel=4)
-        return found
+        return found, Estimate(
+            objective=found.per_probe.mean(),
+            std_error=found.std_error,
+            iterations=found.report.iterations,
+            products=system.workspace.products - before,
+            converged=not found.failure,
+            method="slq" if len(found.per_probe) > 1 else "exact",
+        )
 
-    def _log_normalizer(self) -> float:
-        spent = FreeTrends(self.model.system()).design.shape[1] if self.options.restricted else 0
-        return (len(self.model.train_targets) - spent) * math.log(2 * math.pi) / 2
+    def _log_normalizer(self, system: System) -> float:
+        spent = system.trends.count if self.options.restricted else 0
+        return (len(system.data) - spent) * math.log(2 * math.pi) / 2
 
 
 def _checked(probes: Any, rows: int) -> str | Tensor:

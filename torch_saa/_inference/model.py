@@ -1,6 +1,8 @@
 """The user's model: A, the data, a prior and a noise model."""
 
+import weakref
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,23 +19,26 @@ from .._preconditioners.choice import Request
 from .._priors.base import Prior
 from .._solvers.choice import Strategy
 from .._solvers.lanczos import LanczosOptions
-from .._solvers.system import System, Workspace
-from .._support.constraints import hold_bounds, parameters_of, value_of
+from .._support.cache import Cache, same, version_of
+from .._support.constraints import hold_bounds
 from .._support.inputs import instance, integer, positive_number, real_vector
 from .._support.memory import DEFAULT_MEMORY_LIMIT
 from .._support.modes import plain_modes
-from .._support.state import restored
+from .._support.state import Constants, restored
 from .._support.team import Team
-from .conditioning import PosteriorOptions
-from .hyperpriors import ExponentialDecay, decaying_terms, penalty_of
+from .._system.system import System
+from .._system.workspace import Workspace
+from .conditioning import Conditioning, PosteriorOptions
+from .hyperpriors import ExponentialDecay, decaying_terms, hyperparameters_of, penalty_of
 from .posterior import Posterior
 from .start import start_from_data
-from .tracker import Tracker
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# For each noise with latent weights, the model whose data they are for.
+_SERVED: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
-class InverseModel(GP):
+class InverseModel(Constants, GP):
     """The problem data = A s + noise, with a Gaussian prior on s. Works in float64.
 
     Args:
@@ -55,6 +60,7 @@ class InverseModel(GP):
     train_targets: Tensor
     _observed: Tensor
     format_version: Tensor
+    likelihood: Likelihood
 
     @plain_modes
     def __init__(
@@ -82,20 +88,21 @@ class InverseModel(GP):
         _check_shape(operator, len(values), prior)
         if check_adjoint:
             checks.check_adjoint(operator)
-        axes = sum(x.points.shape[1] for field in prior.fields()[:1] for x in field.domains)
         # The name is part of the saved format.
-        self._forward = Workspace(operator, axes, team, memory_limit)
+        self._forward = Workspace(operator, team, memory_limit)
         self.prior, self.likelihood, self._drop_missing = prior, likelihood, drop_missing
-        self.register_buffer("train_targets", values[:0], persistent=False)
-        self.register_buffer("_observed", values[:0] > 0, persistent=False)
+        self._hold(train_targets=values[:0], _observed=values[:0] > 0)
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION, device="cpu"))
         if rate:
-            self.register_prior("hyperprior", ExponentialDecay(rate), decaying_terms)
+            GP.register_prior(self, "hyperprior", ExponentialDecay(rate), decaying_terms)
+        self._own_noise(values)
         self._take_data(values)
         self.to(operator.device, torch.float64)
         with restored(self, on_success=False):
             if noise is not None:
                 self.noise = noise
+            if (mixture := as_noise(self.likelihood).mixture()) is not None:
+                mixture.mark_observed(self._observed)
             start_from_data(self.system())
             self._share_state()
 
@@ -128,8 +135,7 @@ class InverseModel(GP):
     @property
     def operator(self) -> Operator:
         """A (m, n) as a `LinearOperator`, without the rows that have no datum. Differentiable."""
-        operator = self._forward.operator
-        return operator.with_gradients() if torch.is_grad_enabled() else operator
+        return self._forward.current()[0]
 
     @property
     def noise(self) -> Tensor:
@@ -144,15 +150,7 @@ class InverseModel(GP):
         """The problem at the present θ, as a `Preconditioner` receives it."""
         hold_bounds(self)
         noise = as_noise(self.likelihood)
-        return System(
-            self.operator,
-            self.train_targets,
-            self.prior,
-            noise,
-            self._observed,
-            self._forward,
-            self._penalty,
-        )
+        return System.build(self._forward, self.train_targets, self._observed, self.prior, noise)
 
     @plain_modes
     def marginal_covariance(self) -> Operator:
@@ -169,15 +167,16 @@ class InverseModel(GP):
             )
         self._share_state()
         system = self.system()
-        distribution = MultivariateNormal(system.forward @ self.prior.mean, system.signal)
+        distribution = MultivariateNormal(system.trends.seen_mean, system.signal)
         # So that a likelihood can tell which of its rows have a datum.
         distribution.system = system
         return distribution
 
     def hyperparameters(self) -> dict[str, Any]:
         """θ as plain numbers (lists, where there are several), in the user's units."""
+        hold_bounds(self)
         with torch.no_grad():
-            return {name: x.tolist() for name, x in named_values(self).items()}
+            return {x.name: x.value.tolist() for x in hyperparameters_of(self)}
 
     def posterior(
         self,
@@ -210,7 +209,7 @@ class InverseModel(GP):
             integer(num_samples, "num_samples", minimum=2),
             integer(seed, "seed", minimum=0),
         )
-        return Posterior(Tracker(self.system, self.state_dict, options))
+        return Posterior(partial(self._conditioning, options, Cache()))
 
     @plain_modes
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
@@ -238,10 +237,8 @@ class InverseModel(GP):
         if not torch.equal(observed, self._observed.cpu()):
             workspace.keep_rows(observed)
             self.likelihood = cut_to_rows(given, observed).to(workspace.operator.zeros(0))
-        self._observed, self.train_targets = (
-            observed.to(device),
-            values[observed].to(workspace.operator.zeros(0)),
-        )
+        self._hold(_observed=observed.to(device), train_targets=values[observed])
+        self.train_targets = self.train_targets.to(workspace.operator.zeros(0))
 
     def _share_state(self) -> None:
         """Give every rank the first one's θ, from which rounding would let them drift."""
@@ -249,32 +246,54 @@ class InverseModel(GP):
             for tensor in self.state_dict().values():
                 tensor.data.copy_(team.share(tensor.clone()))
 
-    def _penalty(self) -> Tensor | float:
-        if type(self).forward is not InverseModel.forward:
-            # GPyTorch's habit is to update added loss terms there.
-            self()
-        return penalty_of(self)
+    def _own_noise(self, values: Tensor) -> None:
+        """Latent weights belong to one set of data, so an earlier model takes its own away."""
+        noise = as_noise(self.likelihood)
+        if (mixture := noise.mixture()) is None:
+            return
+        earlier = _SERVED[noise]() if noise in _SERVED else None
+        if earlier is not None and earlier is not self and earlier.likelihood is noise:
+            same_data = same(earlier.train_targets.cpu().double(), values[~values.isnan()])
+            earlier.likelihood = mixture.hand_over(keep_weights=same_data)
+            _SERVED[earlier.likelihood] = weakref.ref(earlier)
+        _SERVED[noise] = weakref.ref(self)
 
-    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
-        version = int(state_dict.get(f"{prefix}format_version", FORMAT_VERSION))
-        if version > FORMAT_VERSION:
+    def _conditioning(self, options: PosteriorOptions, cache: Cache) -> Conditioning:
+        hold_bounds(self)
+        parts = (x for x in self.children() if x is not self._forward)
+        sources = (
+            tuple(map(version_of, parts)),
+            tuple(self.parameters(recurse=False)),
+            self.train_targets,
+            self._observed,
+            self._forward.current()[1].exact,
+        )
+
+        def condition() -> Conditioning:
+            return Conditioning(self.system(), options, partial(penalty_of, self))
+
+        return cache.get("conditioning", sources, condition)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _SERVED[self.likelihood] = weakref.ref(self)
+
+    def _save_to_state_dict(self, *args: Any) -> None:
+        self._forward.follow(tuple(self.prior.fields()))
+        super()._save_to_state_dict(*args)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        key = f"{prefix}format_version"
+        if (version := int(state_dict.get(key, FORMAT_VERSION))) > FORMAT_VERSION:
             raise ValueError(
                 f"The state_dict has format version {version}, but this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade torch_saa."
             )
+        if key in state_dict:
+            # Format 1 lacks only ν, which each prior and noise then keeps as it was built.
+            state_dict[key] = torch.full_like(self.format_version, FORMAT_VERSION)
+        self._forward.follow(tuple(self.prior.fields()))
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-def named_values(model: InverseModel) -> dict[str, Tensor]:
-    """Every parameter's value by name, with those that were registered on the model itself."""
-    values = model.system().hyperparameters()
-    for path, owner, name in parameters_of(model):
-        if not path.startswith(("prior.", "likelihood.")):
-            key = path.replace("raw_", "")
-            values[f"model_{key}" if key in values else key] = (
-                value_of(owner, name).flatten().squeeze(0)
-            )
-    return values
 
 
 def _check_shape(operator: Operator, data: int, prior: Prior) -> None:

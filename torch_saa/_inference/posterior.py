@@ -1,5 +1,6 @@
 """The distribution of the unknowns given the data, or of linear functionals of them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,10 +9,11 @@ from torch import Tensor
 
 from .._operators.forward import as_operator
 from .._operators.function import FunctionOperator
+from .._support.cache import Cache
 from .._support.inputs import coordinates, real_array
 from .._support.modes import plain_modes
 from .._support.random import draw_count, generator
-from .tracker import Tracker
+from .conditioning import Conditioning
 from .view import At, Block, Predict, Step, View
 
 
@@ -22,9 +24,8 @@ class Posterior:
     moment, and again after θ has changed. Values are in the unknowns' units and carry no gradient.
     """
 
-    def __init__(self, tracker: Tracker, steps: tuple[Step, ...] = ()) -> None:
-        self._tracker, self._steps = tracker, steps
-        self._view: View | None = None
+    def __init__(self, source: Callable[[], Conditioning], steps: tuple[Step, ...] = ()) -> None:
+        self._source, self._steps, self._cache = source, steps, Cache()
         if steps:
             # Mistakes show here, and not at the first use.
             self._current()
@@ -70,10 +71,8 @@ class Posterior:
         """(count, p) draws. The same `seed` gives the same draws."""
         view = self._current()
         system = view.conditioning.system
-        count, rng = (
-            draw_count(count, system.prior.mean, "count"),
-            system.workspace.team.agree(generator(seed)),
-        )
+        count = draw_count(count, system.trends.fixed, "count")
+        rng = system.workspace.team.agree(generator(seed))
         return view.sample(rng, count).T
 
     def predict(self, L: Any) -> "Posterior":
@@ -98,31 +97,22 @@ class Posterior:
         return self._then(Block(name))
 
     def __repr__(self) -> str:
-        system, options = self._tracker.system(), self._tracker.options
-        what = (
-            f"{self._current().extension.matrix.shape[0]} quantities"
-            if self._steps
-            else f"{system.prior.size} unknowns"
-        )
+        view = self._current()
+        system, method = view.conditioning.system, view.conditioning.options.strategy.method
+        what = f"{view.extension.matrix.shape[0]} {'quantities' if self._steps else 'unknowns'}"
         return (
-            f"Posterior({what} given {len(system.data)} data, method={options.strategy.method!r}; "
+            f"Posterior({what} given {len(system.data)} data, method={method!r}; "
             "see .mean, .stddev, .sample() and .predict())"
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A view holds closures, which do not pickle; it is rebuilt on demand.
-        return vars(self) | {"_view": None}
-
     def _then(self, step: Step) -> "Posterior":
-        return Posterior(self._tracker, (*self._steps, step))
+        return Posterior(self._source, (*self._steps, step))
 
     @plain_modes
     @torch.no_grad()
     def _current(self) -> View:
-        conditioning = self._tracker.current()
-        if self._view is None or self._view.conditioning is not conditioning:
-            self._view = View.after(conditioning, self._steps)
-        return self._view
+        conditioning = self._source()
+        return self._cache.get("view", conditioning, lambda: View.after(conditioning, self._steps))
 
     @plain_modes
     @torch.no_grad()

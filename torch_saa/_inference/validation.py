@@ -2,6 +2,7 @@
 
 import numbers
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,13 @@ from .._solvers.lanczos import LanczosOptions
 from .._support.inputs import instance, integer, label_index
 from .._support.modes import plain_modes
 from .._support.random import generator
+from .._system.regression import Regression
 from .conditioning import PosteriorOptions
-from .held_out import HeldOut, held_out
+from .held_out import held_out
+from .hyperpriors import penalty_of
 from .model import InverseModel
-from .trends import FreeTrends
 
 _Z_95 = 1.959964
-# Beside the information in all the data, less than this share on a coefficient is none.
-_NO_INFORMATION = 1e-10
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,23 +78,22 @@ def cross_validate(
     system = instance(model, "model", InverseModel, "an InverseModel").system()
     strategy = Strategy("auto", "auto", LanczosOptions())
     options = PosteriorOptions(strategy, None, integer(num_samples, "num_samples", minimum=2), seed)
-    members, free = (
-        _members(folds, system.observed.cpu().numpy(), generator(seed)),
-        FreeTrends(system),
-    )
-    columns = system.residual(system.prior.mean)[:, None]
-    if not free.is_empty:
-        columns = torch.cat([columns, system.forward.times(free.design)], dim=1)
-    errors, variances = system.data.new_zeros(2, len(columns))
-    for fold in held_out(system, options, members, columns):
-        errors[fold.rows], variances[fold.rows] = _with_trends(fold, free)
+    members = _members(folds, system.observed.cpu().numpy(), generator(seed))
+    regression, penalty = Regression(system.trends, system.data), partial(penalty_of, model)
+    errors, variances = system.data.new_zeros(2, len(system.data))
+    for fold in held_out(system, options, members, regression.rhs):
+        of_design = fold.errors[:, 1:]
+        whole = fold.form.diagonal()[1:] + (of_design.square() / fold.variances[:, None]).sum(dim=0)
+        best = regression.fit(fold.form, penalty, whole)
+        # β is as the posterior would have it.
+        weights = best.weights if system.trends.has_no_parameters else regression.present_weights()
+        errors[fold.rows] = regression.combine(fold.errors, weights)
+        variances[fold.rows] = fold.variances + (of_design @ best.weights_root).square().sum(dim=1)
     law = scipy.stats.norm()
     if mixture := system.noise_model.mixture():
         of_signal = (variances - system.noise.diagonal()).clamp_min(0)
-        variances, law = (
-            of_signal + mixture.typical_variances(system.observed),
-            scipy.stats.t(mixture.dof.item()),
-        )
+        variances = of_signal + mixture.typical_variances(system.observed)
+        law = scipy.stats.t(mixture.dof.item())
     scores = (errors / variances.sqrt()).cpu().double().numpy()
     z = (
         np.sign(scores) * scipy.stats.norm.isf(law.sf(abs(scores)).clip(1e-300))
@@ -108,25 +107,6 @@ def cross_validate(
         z_scores=torch.from_numpy(z).to(errors),
         errors=errors,
     )
-
-
-def _with_trends(fold: HeldOut, free: FreeTrends) -> tuple[Tensor, Tensor]:
-    """The errors and their variances, with β as the posterior would have it."""
-    errors, of_design = fold.errors[:, 0], fold.errors[:, 1:]
-    if free.is_empty:
-        return errors, fold.variances
-    sizes = (
-        fold.form.diagonal()[1:] + (of_design.square() / fold.variances[:, None]).sum(dim=0)
-    ).sqrt()
-    values, vectors = torch.linalg.eigh(fold.form[1:, 1:] / sizes / sizes[:, None])
-    # What the other folds cannot see is held.
-    root = vectors / sizes[:, None] * values.rsqrt().masked_fill(values < _NO_INFORMATION, 0)
-    best = free.present + root @ (root.T @ fold.form[1:, 0])
-    if shifted := free.with_hyperpriors(best, root):
-        best, root = shifted[0], root @ shifted[1]
-    if any(not trend.parameters for trend in free.trends):
-        errors = errors - of_design @ (best - free.present)
-    return errors, fold.variances + (of_design @ root).square().sum(dim=1)
 
 
 def _members(folds: Any, observed: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:

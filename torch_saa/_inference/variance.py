@@ -60,7 +60,8 @@ def variance_of(posterior: Conditioning, functionals: Operator) -> tuple[Tensor,
         if isinstance(solver, DirectSolver):
             variance = prior - solver.explained_variance()
         elif isinstance(solver, GapSolver) and whole_field:
-            variance, error = _through_gaps(posterior, prior, solver)
+            complete = prior - solver.explained_by_complete_data()
+            variance, error = with_draws(posterior, complete, solver.lost_draws)
         else:
             variance, error = _sampled(posterior, functionals, prior, solver)
     posterior.check(solver)
@@ -89,16 +90,19 @@ def _sampled(
     So each part gives an estimate, and the two are weighed by their precision. Without `prior`,
     only one part does.
     """
-    rng, count = generator(posterior.options.seed), posterior.options.num_samples
     tolerance = _loosest_tolerance(posterior, functionals, solver)
-    left, explained = functionals.zeros(2, functionals.shape[0])
-    for block in posterior.column_blocks(count, "draws"):
-        fields, data = posterior.draw(rng, block.stop - block.start)
+
+    def parts(rng: np.random.Generator, count: int) -> Tensor:
+        fields, data = posterior.draw(rng, count)
         found = posterior.explain(data, solver, tolerance)
-        left += functionals.times(fields - found).square().sum(dim=1) / count
-        explained += functionals.times(found).square().sum(dim=1) / count
+        return torch.stack([functionals.times(fields - found), functionals.times(found)])
+
+    (left, explained), errors = with_draws(
+        posterior, functionals.zeros(2, functionals.shape[0]), parts
+    )
     if prior is None:
-        return left, left * math.sqrt(2 / count)
+        return left, errors[0]
+    count = posterior.options.num_samples
     share = (left / (left + explained)).nan_to_num(1.0)
     norm = share**2 + (1 - share) ** 2
     variance = ((1 - share) ** 2 * left + share**2 * (prior - explained)) / norm
@@ -137,13 +141,6 @@ def _loosest_tolerance(
     return _SAFE_TOLERANCE
 
 
-def _through_gaps(
-    posterior: Conditioning, prior: Tensor, solver: GapSolver
-) -> tuple[Tensor, Tensor]:
-    """Exact for the complete data, with draws for what the gaps add."""
-    return _corrected(posterior, prior - solver.explained_by_complete_data(), 1, solver.lost_draws)
-
-
 def _beyond_neighbors(
     posterior: Conditioning, functionals: Operator, local: LocalPrediction, solver: Solver
 ) -> tuple[Tensor, Tensor]:
@@ -159,7 +156,7 @@ def _beyond_neighbors(
         )
         return functionals.times(posterior.explain(data, solver, tolerance)) - nearby
 
-    variance, error = _corrected(posterior, local.variances, -1, added)
+    variance, error = with_draws(posterior, local.variances, added, sign=-1)
     error = error.hypot(_LOCAL_BIAS * variance)
     # The closed form is the kernel's. The draws show how far an approximate prior is from that.
     is_approximate = not posterior.system.covariance.has_entries
@@ -168,18 +165,19 @@ def _beyond_neighbors(
     )
 
 
-def _corrected(
-    posterior: Conditioning, base: Tensor, sign: int, draw: Sampler
+def with_draws(
+    posterior: Conditioning, known: Tensor, draw: Sampler, sign: int = 1
 ) -> tuple[Tensor, Tensor]:
-    """`base` ± the variance of draws, taking enough of them to match `num_samples` plain ones."""
-    rng, most, total = (
-        generator(posterior.options.seed),
-        posterior.options.num_samples,
-        torch.zeros_like(base),
-    )
+    """The one estimator of variances: a `known` part ± the mean square of draws; and its error.
+
+    It stops once it is as accurate as `num_samples` draws with no known part would be.
+    """
+    rng, most = generator(posterior.options.seed), posterior.options.num_samples
+    total = torch.zeros_like(known)
     for block in posterior.column_blocks(most, "draws"):
-        total += draw(rng, block.stop - block.start).square().sum(dim=1)
-        variance, error = base + sign * total / block.stop, total * math.sqrt(2) / block.stop**1.5
+        total += draw(rng, block.stop - block.start).square().sum(dim=-1)
+        variance = known + sign * total / block.stop
+        error = total * math.sqrt(2) / block.stop**1.5
         enough = block.stop >= _FEWEST_DRAWS and bool(
             (error <= variance * math.sqrt(2 / most)).all()
         )

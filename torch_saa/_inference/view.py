@@ -46,7 +46,7 @@ class View:
             variance, error = (x[self.rows] for x in variance_of(posterior, posterior.identity))
         else:
             variance, error = variance_of(posterior, self.extension.matrix)
-        variance = variance + self._drift_root.square().sum(dim=1)
+        variance = variance + self._trend_root.square().sum(dim=1)
         if rest is not None and rest.variances is not None:
             variance += rest.variances
         elif rest is not None:
@@ -55,7 +55,7 @@ class View:
 
     def covariance_times(self, columns: Tensor) -> Tensor:
         """The covariance times `columns` (p, k)."""
-        matrix, rest, root = self.extension.matrix, self.extension.remainder, self._drift_root
+        matrix, rest, root = self.extension.matrix, self.extension.remainder, self._trend_root
         result = matrix.times(self.conditioning.covariance_times(matrix.t_times(columns)))
         if rest is not None:
             result = result + Congruence(rest.matrix, self._remainder_covariance).times(columns)
@@ -63,7 +63,7 @@ class View:
 
     def sample(self, rng: np.random.Generator, count: int) -> Tensor:
         """(p, count)."""
-        rest, root = self.extension.remainder, self._drift_root
+        rest, root = self.extension.remainder, self._trend_root
         draws = self.mean()[:, None] + self.extension.matrix.times(
             self.conditioning.deviations(rng, count)
         )
@@ -71,9 +71,9 @@ class View:
         return draws if rest is None else draws + rest.matrix.times(rest.sampler()(rng, count))
 
     @cached_property
-    def _drift_root(self) -> Tensor:
+    def _trend_root(self) -> Tensor:
         """(p, any) a root of the covariance that the error of β adds."""
-        roots, matrix = self.conditioning.drift_root, self.extension.matrix
+        roots, matrix = self.conditioning.trend_root, self.extension.matrix
         return self.extension.of(*roots) if roots.shape[2] else matrix.zeros(matrix.shape[0], 0)
 
     @cached_property

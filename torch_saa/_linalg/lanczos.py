@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._support.errors import OPTIMISER_CURE
+from .._support.memory import contiguous
 from .._support.team import ALONE, Team
-from .layout import contiguous
 from .quadrature import ErrorTracker, tridiagonal_functions
 
 # One step gives a multiple of w: no direction of its own for A^power w.
@@ -36,10 +36,8 @@ class _KrylovSpaces:
     """The Lanczos vectors of the columns still in the block, in one array (slots, steps, m)."""
 
     def __init__(self, starts: Tensor) -> None:
-        self._vectors, self._size = (
-            starts.new_empty(len(starts), _FIRST_CAPACITY, starts.shape[1]),
-            0,
-        )
+        self._vectors = starts.new_empty(len(starts), _FIRST_CAPACITY, starts.shape[1])
+        self._size = 0
         self._use(np.arange(len(starts)))
 
     def append(self, rows: Tensor) -> None:
@@ -85,6 +83,9 @@ def lanczos(
     max_steps: int,
     tolerable_overlap: float,
     max_vectors: float = math.inf,
+    max_products: float = math.inf,
+    known_forms: float | np.ndarray = 0.0,
+    dtype: torch.dtype | None = None,
     team: Team = ALONE,
 ) -> LanczosResult:
     """A^power w and wᵀ log(A) w for each column w of `starts` (m, k), with A positive definite.
@@ -92,7 +93,9 @@ def lanczos(
     A column leaves the block when its estimated error is within its tolerance, or its Krylov
     space is exhausted. The tolerance is absolute. For a solve (power −1) whose wᵀ A⁻¹ w is
     below m it shrinks in proportion, so that small right-hand sides are solved as well as any.
-    All stop after `max_steps`, or when those still in the block hold `max_vectors` vectors.
+    `known_forms` count towards that, where w is what an earlier solution has left. All stop after
+    `max_steps` or `max_products`, or when those still in the block hold `max_vectors` vectors.
+    The recurrence runs in `dtype`, by default that of `starts`.
 
     A new vector is fully reorthogonalised when its overlap with the sum of the earlier ones
     reaches `tolerable_overlap`: 0 is always, and infinity never. So is the next, since the
@@ -110,12 +113,15 @@ def lanczos(
     largest, converged = 0.0, True
 
     (active,) = np.nonzero(norms)
-    current = (starts / norm_tensor).T.index_select(0, _to_device(active, starts)).contiguous()
+    current = (starts / norm_tensor).T.index_select(0, _to_device(active, starts))
+    current = current.to(dtype or starts.dtype).contiguous()
+    eps, products = torch.finfo(current.dtype).eps, 0
     previous, beta = torch.zeros_like(current), current.new_zeros(len(active), 1)
     spaces, tridiagonals = _KrylovSpaces(current), []
     step, sums, follow_up = 0, torch.zeros_like(current), np.zeros(count, dtype=bool)
     while len(active):
         step += 1
+        products += len(active)
         # The recurrence would amplify any difference between the ranks' vectors.
         spaces.append(current := team.share(current))
         # The recurrence is fastest on rows, and sparse products on columns.
@@ -133,7 +139,7 @@ def lanczos(
         follow_up[active] = lost
         if lost.any():
             spaces.orthogonalize_(residual, lost)
-            slight = _SLIGHT_OVERLAP * torch.finfo(starts.dtype).eps ** 0.5
+            slight = _SLIGHT_OVERLAP * eps**0.5
             if (overlaps > slight * off_diagonal)[lost].any():
                 beta = torch.linalg.vector_norm(residual, dim=1, keepdim=True)
                 off_diagonal = _to_host(team.share(beta)[:, 0])
@@ -143,11 +149,12 @@ def lanczos(
         tracker.update(active, diagonal, off_diagonal)
         largest = max(largest, diagonal.max())
         errors = np.where(is_solve, tracker.inverse_errors(), tracker.log_errors())
-        targets = tolerances * np.where(is_solve, np.minimum(tracker.inverse_forms / size, 1), 1)
-        exhausted = off_diagonal <= 16 * torch.finfo(starts.dtype).eps * diagonal
+        shares = np.minimum((known_forms + tracker.inverse_forms) / size, 1)
+        targets = tolerances * np.where(is_solve, shares, 1)
+        exhausted = off_diagonal <= 16 * eps * diagonal
         finished = exhausted | (step == size and tolerable_overlap < 1)
         finished |= (errors <= targets)[active] & (step >= _MIN_STEPS)
-        if step == max_steps or (step + 1) * len(active) > max_vectors:
+        if step == max_steps or products > max_products or (step + 1) * len(active) > max_vectors:
             converged, finished = bool(finished.all()), np.ones_like(finished)
 
         if finished.any():

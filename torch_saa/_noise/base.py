@@ -35,6 +35,12 @@ class Mixture(Protocol):
     def reweigh(self, squares: Tensor | None, observed: Tensor) -> None:
         """Set the weights to where that is least; without `squares`, to 1."""
 
+    def mark_observed(self, observed: Tensor) -> None:
+        """Take note of which rows have a datum. Weights that are there already stay."""
+
+    def hand_over(self, keep_weights: bool) -> "Noise":
+        """A twin that shares the parameters and takes the weights. This may keep a copy."""
+
     def typical_variances(self, observed: Tensor) -> Tensor:
         """(m,) the diagonal of R at weights of 1."""
 
@@ -57,6 +63,10 @@ class Noise(_GaussianLikelihoodBase, ABC):
     @abstractmethod
     def hyperparameters(self) -> dict[str, Tensor]:
         """What a fit reports, by name. The key "noise" is required, for the variance."""
+
+    def roles(self) -> dict[str, str]:
+        """As `Prior.roles`, with "noise" for a variance that is independent between the data."""
+        return {}
 
     def check(self, observed: Tensor) -> None:
         """Raise `ValueError` if this noise does not suit such data."""

@@ -1,7 +1,7 @@
 """White noise plus a Matérn in the data's own coordinates."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,12 +12,12 @@ from .._domains.points import Points
 from .._operators.base import Operator
 from .._operators.composite import Sum
 from .._operators.matrices import Dense
-from .._operators.neighbors import Neighbors, coarse_to_fine
-from .._operators.sampling import Sampler, sampler
-from .._operators.vecchia import Vecchia
+from .._operators.neighbors import Neighbors
+from .._operators.vecchia import Graph, Vecchia
 from .._operators.whitening import whitener
-from .._priors.matern_kernel import Matern
+from .._priors.matern_kernel import Matern, SavedSmoothness
 from .._support import inputs
+from .._support.cache import Cache
 from .._support.constraints import (
     mark_unstarted,
     needs_start,
@@ -37,7 +37,7 @@ _NEIGHBORS, _WHITENER_ON_A_LINE, _WHITENER = 25, 6, 15
 _START_SPACINGS, _APART = 5, 1e15
 
 
-class CorrelatedNoise(GaussianNoise):
+class CorrelatedNoise(SavedSmoothness, GaussianNoise):
     """R = noise × diag(weights) + correlated_variance × a Matérn correlation between the data.
 
     On one axis with `nu` = 1/2 it is exact at any size. Otherwise, beyond 2,000 data, the
@@ -62,7 +62,7 @@ class CorrelatedNoise(GaussianNoise):
         register_positive(self.covar_module, "raw_outputscale", ())
         mark_unstarted(self.covar_module.raw_outputscale)
         mark_unstarted(self.covar_module.base_kernel.raw_lengthscale)
-        self._latest: _Geometry | None = None
+        self._cache = Cache()
 
     @property
     def correlated_variance(self) -> Tensor:
@@ -91,6 +91,12 @@ class CorrelatedNoise(GaussianNoise):
         }
         return super().hyperparameters() | own
 
+    def roles(self) -> dict[str, str]:
+        return super().roles() | {
+            "correlated_variance": "variance",
+            "correlated_lengthscale": "length",
+        }
+
     def check(self, observed: Tensor) -> None:
         super().check(observed)
         check_rows(self._coordinates, "coordinates", observed)
@@ -110,35 +116,23 @@ class CorrelatedNoise(GaussianNoise):
             )
 
     def covariance(self, observed: Tensor) -> Operator:
-        white, geometry = self._variances(observed), self._geometry(observed)
-        positions = geometry.positions.to(white.device)
-        if geometry.neighbors is None:
+        white = self._variances(observed)
+        on_host, graph, pattern = self._geometry(observed)
+        positions = on_host.to(white.device)
+        if graph is None or pattern is None:
             return Sum(white, Dense(self._between(positions, positions).to(white.dtype)))
-        ordered = positions[geometry.distinct]
 
         def entries(rows: Tensor, columns: Tensor) -> Tensor:
             left, right = torch.broadcast_tensors(positions[rows], positions[columns])
-            return (
-                self.correlated_variance
-                * self.covar_module.base_kernel.forward(left, right, diag=True)
-            ).to(white.dtype)
+            correlations = self.covar_module.base_kernel.forward(left, right, diag=True)
+            return (self.correlated_variance * correlations).to(white.dtype)
 
         leaves = tuple(x for x in self.covar_module.parameters() if x.requires_grad)
-        correlated = Vecchia.of(
-            geometry.neighbors, geometry.rank, ordered, self._between, leaves, white.scale
-        )
-        return _NearlyLocal(white, correlated, kernel=entries, pattern=geometry.pattern)
-
-    def sampler(self, observed: Tensor) -> Sampler:
-        white, correlated = self.covariance(observed).parts
-        draws = (
-            sampler(white),
-            correlated.draw if isinstance(correlated, Vecchia) else sampler(correlated),
-        )
-        return lambda rng, count: draws[0](rng, count) + draws[1](rng, count)
+        correlated = Vecchia.of(graph, positions, self._between, leaves, white.scale)
+        return _NearlyLocal(white, correlated, kernel=entries, pattern=pattern)
 
     def notes(self, observed: Tensor) -> Iterator[str]:
-        if self._geometry(observed).neighbors is not None and not self._is_markov():
+        if self._geometry(observed).graph is not None and not self._is_markov():
             yield f"The correlated noise is approximate: Vecchia's, {_NEIGHBORS} neighbours."
 
     def _between(self, left: Tensor, right: Tensor) -> Tensor:
@@ -149,42 +143,33 @@ class CorrelatedNoise(GaussianNoise):
 
     def _geometry(self, observed: Tensor) -> "_Geometry":
         mask = observed.cpu()
-        if self._latest is None or not torch.equal(self._latest.observed, mask):
-            groups = None if self._groups is None else observed_rows(self._groups, mask)
-            self._latest = _Geometry(
-                mask, observed_rows(self._coordinates, mask), groups, self._is_markov()
-            )
-        return self._latest
+        return self._cache.get("geometry", (mask, self._is_markov()), lambda: self._lay_out(mask))
 
-
-class _Geometry:
-    """The data's `positions`, with a first axis that parts the groups, and their neighbours."""
-
-    def __init__(
-        self, observed: Tensor, coordinates: Tensor, groups: Tensor | None, is_markov: bool
-    ) -> None:
-        places, on_a_line = coordinates.numpy(), coordinates.shape[1] == 1
-        if groups is not None:
-            places = np.column_stack([groups.numpy() * (_APART * (np.ptp(places) or 1)), places])
-        self.observed, self.positions = observed, torch.from_numpy(places)
-        self.neighbors: Neighbors | None = None
+    def _lay_out(self, observed: Tensor) -> "_Geometry":
+        places = observed_rows(self._coordinates, observed).numpy()
+        on_a_line = places.shape[1] == 1
+        if self._groups is not None:
+            apart = _APART * (np.ptp(places) or 1)
+            groups = observed_rows(self._groups, observed).numpy()
+            places = np.column_stack([apart * groups, places])
         if len(places) <= _MAX_DENSE:
-            return
-        distinct, first, which = np.unique(places, axis=0, return_index=True, return_inverse=True)
-        order = np.arange(len(distinct))
+            return _Geometry(torch.from_numpy(places))
+        count = 1 if self._is_markov() else _NEIGHBORS
+        graph = Graph.of(places, count, groups=int(self._groups is not None), chain=on_a_line)
+        rows = np.argsort(graph.rank.numpy(), kind="stable")
         if on_a_line:
-            self.neighbors = Neighbors.preceding(order, 1 if is_markov else _NEIGHBORS)
+            pattern = Neighbors.preceding(rows, _WHITENER_ON_A_LINE)
         else:
-            order = coarse_to_fine(coordinates.numpy()[first])
-            self.neighbors = Neighbors.nearest(distinct[order], np.arange(len(order)), _NEIGHBORS)
-        rank = np.argsort(order)[which.ravel()]
-        self.distinct, self.rank = torch.from_numpy(first[order]), torch.from_numpy(rank)
-        rows = np.argsort(rank, kind="stable")
-        self.pattern = (
-            Neighbors.preceding(rows, _WHITENER_ON_A_LINE)
-            if on_a_line
-            else Neighbors.nearest(places, rows, _WHITENER)
-        )
+            pattern = Neighbors.nearest(places, rows, _WHITENER)
+        return _Geometry(torch.from_numpy(places), graph, pattern)
+
+
+class _Geometry(NamedTuple):
+    """The data's positions, with a first axis that parts any groups; and two sparse patterns."""
+
+    positions: Tensor
+    graph: Graph | None = None
+    pattern: Neighbors | None = None
 
 
 class _NearlyLocal(Sum):

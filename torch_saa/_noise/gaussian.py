@@ -7,10 +7,8 @@ from gpytorch import Module
 from torch import Tensor
 
 from .._operators.base import Operator
-from .._operators.composite import Product
 from .._operators.matrices import Diagonal
 from .._operators.psi import Congruence
-from .._operators.sampling import Sampler
 from .._support.constraints import (
     is_unstarted,
     mark_unstarted,
@@ -21,22 +19,23 @@ from .._support.constraints import (
 )
 from .._support.inputs import label_index, option, positive_vector
 from .._support.modes import plain_modes
-from .._support.random import gaussian
+from .._support.state import Constants
 from .base import Noise, check_labels, check_rows, observed_rows
 from .known import KnownCovariance
 
 
-class _Variances(Module):
+class _Variances(Constants, Module):
     """The parameter and the per-datum constants, under the name that GPyTorch gives them."""
 
     weights: Tensor | None
     groups: Tensor | None
+    raw_noise: Tensor
+    raw_noise_constraint: Any
 
     @plain_modes
     def __init__(self, weights: Tensor | None, groups: Tensor | None) -> None:
         super().__init__()
-        self.register_buffer("weights", weights, persistent=False)
-        self.register_buffer("groups", groups, persistent=False)
+        self._hold(weights=weights, groups=groups)
         register_positive(self, "raw_noise", () if groups is None else (int(groups.max()) + 1,))
 
     @property
@@ -73,11 +72,8 @@ class GaussianNoise(Noise):
         fixed: bool = False,
         covariance: Any = None,
     ) -> None:
-        if (
-            option(fixed, "fixed", (False, True))
-            and variance is None
-            and (weights is not None or covariance is not None)
-        ):
+        is_stated = weights is not None or covariance is not None
+        if option(fixed, "fixed", (False, True)) and variance is None and is_stated:
             variance = 1.0
         if weights is not None:
             # NaN is judged by the model, which may leave those rows out.
@@ -100,15 +96,11 @@ class GaussianNoise(Noise):
             variances.converted(torch.sqrt), self._known.on(observed, variances.scale)
         )
 
-    def sampler(self, observed: Tensor) -> Sampler:
-        if self._known is None:
-            return super().sampler(observed)
-        deviations, known = self.covariance(observed).parts
-        root = Product(deviations, known.root)
-        return lambda rng, count: root.times(gaussian(rng, root.shape[1], count, root.zeros(0)))
-
     def hyperparameters(self) -> dict[str, Tensor]:
         return {"noise": self.noise_covar.noise}
+
+    def roles(self) -> dict[str, str]:
+        return {"noise": "noise"}
 
     def check(self, observed: Tensor) -> None:
         own = self.noise_covar

@@ -13,8 +13,10 @@ from .._operators.base import Operator, SymmetricOperator
 from .._operators.composite import Product
 from .._operators.forward import as_operator
 from .._operators.matrices import Dense, Sparse
+from .._operators.sampling import Sampler, root_sampler, sampler
 from .._operators.triangular import TriangularInverse
 from .._operators.whitening import whitener
+from .._support.cache import Cache
 from .base import check_rows, observed_rows
 
 # Relative to the diagonal: an asymmetry that storing the matrix in float32 cannot explain.
@@ -41,24 +43,20 @@ class KnownCovariance:
                 "Give the whole matrix, and not one triangle or a factor."
             )
         self._matrix = (stored + stored.T) / 2
-        self._latest = np.arange(stored.shape[0]), _factor(self._matrix)
+        self._cache = Cache()
+        self._factored(torch.arange(stored.shape[0], device="cpu"))
 
     def check(self, observed: Tensor) -> None:
         check_rows(torch.from_numpy(self._matrix.diagonal().copy()), "covariance", observed)
 
     def on(self, observed: Tensor, like: Tensor) -> "Factored":
         """The part with a datum, in the dtype and on the device of `like`."""
-        rows = observed_rows(
-            torch.arange(self._matrix.shape[0], device="cpu"), observed.cpu()
-        ).numpy()
-        kept, factored = self._latest
-        is_narrower = torch.finfo(factored.dtype).eps > torch.finfo(like.dtype).eps
-        if is_narrower or not np.array_equal(rows, kept):
-            factored = _factor(self._matrix[rows][:, rows])
-        if (factored.dtype, factored.device) != (like.dtype, like.device):
-            factored = factored.to(like)
-        self._latest = rows, factored
-        return factored
+        rows = observed_rows(torch.arange(self._matrix.shape[0], device="cpu"), observed.cpu())
+        return self._cache.get("moved", (rows, like[:0]), lambda: self._factored(rows).to(like))
+
+    def _factored(self, rows: Tensor) -> "Factored":
+        index = rows.numpy()
+        return self._cache.get("factors", rows, lambda: _factor(self._matrix[index][:, index]))
 
 
 class Factored(SymmetricOperator):
@@ -89,6 +87,11 @@ class Factored(SymmetricOperator):
 @whitener.register
 def _of_factored(noise: Factored) -> tuple[Operator, Tensor]:
     return noise.inverse.to(torch.float64), noise.log_determinant.double()
+
+
+@sampler.register
+def _draws_of_factored(noise: Factored, points: Tensor | None = None) -> Sampler:
+    return root_sampler(noise.root)
 
 
 def _factor(matrix: Any) -> Factored:

@@ -1,5 +1,6 @@
 """Heavy-tailed noise, as a scale mixture of Gaussians."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -67,6 +68,9 @@ class StudentNoise(GaussianNoise):
     def hyperparameters(self) -> dict[str, Tensor]:
         return super().hyperparameters() | {"dof": self.dof}
 
+    def roles(self) -> dict[str, str]:
+        return super().roles() | {"dof": "shape"}
+
     def check(self, observed: Tensor) -> None:
         super().check(observed)
         if len(self.seen) not in (0, len(observed)):
@@ -74,11 +78,6 @@ class StudentNoise(GaussianNoise):
                 f"This StudentNoise holds the weights of {len(self.seen)} other data. Give each "
                 "model its own."
             )
-
-    def start(self, errors: Tensor, observed: Tensor, *, everything: bool = False) -> None:
-        super().start(errors, observed, everything=everything)
-        if not len(self.seen):
-            self.reweigh(None, observed)
 
     def covariance(self, observed: Tensor) -> Diagonal:
         plain, factors = self._variances(observed), (-self.log_weights[observed]).exp()
@@ -105,6 +104,21 @@ class StudentNoise(GaussianNoise):
             logs[observed] = self._best_logs(squares, observed)
         self.log_weights.data, self.seen = logs, observed.clone()
 
+    def mark_observed(self, observed: Tensor) -> None:
+        if len(self.seen):
+            self.seen = observed.clone()
+        else:
+            self.reweigh(None, observed)
+
+    def hand_over(self, keep_weights: bool) -> "StudentNoise":
+        twin = copy.copy(self)
+        for name in ("_parameters", "_buffers"):
+            object.__setattr__(twin, name, dict(getattr(self, name)))
+        kept = slice(None if keep_weights else 0)
+        self.log_weights = torch.nn.Parameter(self.log_weights.detach()[kept].clone())
+        self.seen = self.seen[kept]
+        return twin
+
     def typical_variances(self, observed: Tensor) -> Tensor:
         return self._variances(observed).diagonal()
 
@@ -121,4 +135,7 @@ class StudentNoise(GaussianNoise):
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
         if not len(self.seen) and f"{prefix}seen" in state_dict:
             self.reweigh(None, state_dict[f"{prefix}seen"].to(self.seen.device))
+        own = self.seen.clone()
         super()._load_from_state_dict(state_dict, prefix, *args)
+        # The gaps are those of the data at hand. A row that the state had no datum for weighs 1.
+        self.seen = own

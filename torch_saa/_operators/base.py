@@ -7,6 +7,7 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
+from .._support.cache import contents
 from .._support.memory import blocks, require_memory
 
 # One entry for each tensor of an operator's `representation()`; None where none is wanted.
@@ -91,6 +92,16 @@ class Operator(LinearOperator):
         unchanged = all(new is old for new, old in zip(parts, self._args, strict=True))
         return self if unchanged else type(self)(*parts, **self._kwargs)
 
+    def in_single(self) -> "Operator":
+        """The same matrix for float32 vectors, with no gradient."""
+
+        def narrowed(x: Any) -> Any:
+            if isinstance(x, Operator):
+                return x.in_single()
+            return x.detach().float() if x.is_floating_point() else x
+
+        return type(self)(*map(narrowed, self._args), **self._kwargs)
+
     def column_blocks(self, count: int) -> Iterator[slice]:
         """Cut `count` columns into blocks of the size at which products with them run best."""
         budget = _CPU_BLOCK if self.device.type == "cpu" else _LARGEST_BLOCK
@@ -148,6 +159,11 @@ class Operator(LinearOperator):
         return DenseLinearOperator(self.to_dense().unsqueeze(dim))
 
 
+@contents.register
+def _of_operator(operator: Operator) -> tuple[Any, ...]:
+    return tuple(operator.shape), operator.representation()
+
+
 class SymmetricOperator(Operator):
     """A symmetric matrix, whose quadratic forms are cheaper to differentiate than bilinear ones."""
 
@@ -197,6 +213,37 @@ class Transposed(Operator):
 
     def _size(self) -> torch.Size:
         return self.operator.shape[::-1]
+
+
+class Cast(Operator):
+    """`operator` at its own precision, for vectors with the dtype of the empty `anchor`."""
+
+    def __init__(self, anchor: Tensor, *, operator: list[Operator]) -> None:
+        # In a list, so that linear_operator does not look for its tensors.
+        super().__init__(anchor, operator=operator)
+        (self._operator,) = operator
+
+    @classmethod
+    def to_single(cls, operator: Operator) -> "Cast":
+        """`Operator.in_single` for one that runs a user's code, which may need its own dtype."""
+        return cls(operator.zeros(0).float(), operator=[operator])
+
+    @property
+    def cost(self) -> float:
+        return self._operator.cost
+
+    @property
+    def fewest_columns(self) -> int:
+        return self._operator.fewest_columns
+
+    def times(self, columns: Tensor) -> Tensor:
+        return self._operator.times(columns.to(self._operator.dtype)).to(columns.dtype)
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        return self._operator.t_times(columns.to(self._operator.dtype)).to(columns.dtype)
+
+    def _size(self) -> torch.Size:
+        return self._operator.shape
 
 
 def no_gradients(operator: Operator) -> Gradients:

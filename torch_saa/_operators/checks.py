@@ -56,6 +56,11 @@ def entry_precision(operator: Operator) -> float:
     return torch.finfo(torch.float32 if (entries.float() == entries).all() else entries.dtype).eps
 
 
+def is_matrix_free(operator: Operator) -> bool:
+    """Whether any part of it runs a user's code, and so may change."""
+    return next(_matrix_free_parts(operator), None) is not None
+
+
 def _matrix_free_parts(operator: Operator) -> Iterator[Operator]:
     if isinstance(operator, FunctionOperator):
         yield operator

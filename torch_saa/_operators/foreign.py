@@ -6,7 +6,7 @@ import torch
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from .base import Gradients, Operator
+from .base import Cast, Gradients, Operator
 from .function import COST_PER_ENTRY
 from .matrices import Dense, Diagonal
 
@@ -39,6 +39,9 @@ class _Foreign(Operator):
 
     def t_times(self, columns: Tensor) -> Tensor:
         return self._matrix.mT @ columns
+
+    def in_single(self) -> Operator:
+        return Cast.to_single(self)
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         rows, columns = torch.broadcast_tensors(rows, columns)

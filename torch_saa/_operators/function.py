@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.inputs import instance, integers, real_array
-from .base import Gradients, Operator
+from .base import Cast, Gradients, Operator
 
 # Nothing is known of a user's function, so it is taken to cost as much as an FFT product.
 COST_PER_ENTRY = 2000
@@ -91,6 +91,9 @@ class FunctionOperator(Operator):
             leaves = _leaves(self.times(self.zeros(self.shape[1], 1) + 1))
         return _Trainable(self, *leaves, leaves=leaves) if leaves else self
 
+    def in_single(self) -> Operator:
+        return Cast.to_single(self)
+
     def _call(self, function: Callable, name: str, columns: Tensor, rows: int) -> Tensor:
         def checked(argument: Tensor) -> Tensor:
             # A copy, since the function may write to its argument or return a reused buffer.
@@ -136,6 +139,9 @@ class _Trainable(Operator):
 
     def t_times(self, columns: Tensor) -> Tensor:
         return self._operator.t_times(columns)
+
+    def in_single(self) -> Operator:
+        return Cast.to_single(self)
 
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         with torch.enable_grad():

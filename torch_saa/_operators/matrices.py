@@ -10,8 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._linalg.layout import contiguous
-from .._support.memory import blocks
+from .._support.memory import blocks, contiguous
 from .base import Gradients, Operator, SymmetricOperator, no_gradients
 
 # Products with a few dozen columns are bound by memory, so an entry costs more than two flops.
@@ -42,6 +41,13 @@ class Dense(Operator):
 
     def to_dense(self) -> Tensor:
         return self.matrix
+
+    def in_single(self) -> Operator:
+        return self._single
+
+    @cached_property
+    def _single(self) -> Operator:
+        return super().in_single()
 
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         return (left @ right.T,)
@@ -195,6 +201,13 @@ class Sparse(Operator):
         wanted = rows * self.shape[1] + columns
         found = torch.searchsorted(self._keys, wanted.contiguous()).clamp_max(len(self._keys) - 1)
         return self._values[found] * (self._keys[found] == wanted)
+
+    def in_single(self) -> Operator:
+        return self._single
+
+    @cached_property
+    def _single(self) -> Operator:
+        return super().in_single()
 
     @cached_property
     def _keys(self) -> Tensor:

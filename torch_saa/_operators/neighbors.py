@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from .._linalg.cholesky import cholesky
+from .._support.cache import Cache
 from .._support.memory import blocks
 from .matrices import Sparse
 
@@ -71,7 +72,7 @@ class Neighbors:
         # The few rows that lack neighbours go together, so that other batches need no mask.
         visits = visits[np.argsort((table[visits] >= 0).all(axis=1), kind="stable")]
         self.table, self._visits = torch.from_numpy(table), torch.from_numpy(visits).long()
-        self._kept_pairs: dict[tuple[int, int], tuple[Tensor, ...]] = {}
+        self._cache = Cache()
         slots = np.flatnonzero(table >= 0)
         pointers = np.concatenate([[0], np.cumsum((table >= 0).sum(axis=1))])
         entries = (slots + 1.0, table.ravel()[slots], pointers)
@@ -83,10 +84,19 @@ class Neighbors:
     def batches(self, device: torch.device) -> Iterator[Batch]:
         """All rows, a few at a time."""
         budget = _CPU_BATCH if device.type == "cpu" else _GPU_BATCH
-        for block in blocks(len(self.table), self.table.shape[1] ** 2, budget):
+        entries = self.table.shape[1] ** 2
+        cuts = list(blocks(len(self.table), entries, budget))
+
+        def pairs_of(number: int) -> tuple[Tensor, ...]:
+            if len(self.table) * entries > _MOST_PAIRED:
+                return self._pairs(cuts[number], distinct=False)
+            every = self._cache.get("pairs", budget, lambda: [self._pairs(x, True) for x in cuts])
+            return every[number]
+
+        for number, block in enumerate(cuts):
             index = self.table[self._visits[block]].to(device).long()
-            rows, pairs = self._visits[block].to(device), partial(self._pairs, block)
-            yield Batch(rows, index.clamp_min(0), index >= 0, pairs)
+            rows = self._visits[block].to(device)
+            yield Batch(rows, index.clamp_min(0), index >= 0, partial(pairs_of, number))
 
     def regress(self, covariances: Callable[[Batch], Tensor], device: torch.device) -> Tensor:
         """The factor's rows, laid out as `table`, from the covariances (b, k, k) of a batch."""
@@ -100,24 +110,20 @@ class Neighbors:
         values = rows.flatten()[self._slots.to(rows.device)]
         return Sparse(values, *(x.to(rows.device) for x in self._structure))
 
-    def _pairs(self, block: slice) -> tuple[Tensor, ...]:
-        if (key := (block.start, block.stop)) in self._kept_pairs:
-            return self._kept_pairs[key]
-        index, (size, width) = self.table[self._visits[block]].numpy().clip(0), self.table.shape
+    def _pairs(self, block: slice, distinct: bool) -> tuple[Tensor, ...]:
+        index = self.table[self._visits[block]].numpy().clip(0)
+        size, width = self.table.shape
         i, j = np.tril_indices(width)
         square = np.empty((width, width), dtype=int)
         square[i, j] = square[j, i] = np.arange(len(i))
         left, right = index.take(i, axis=1).ravel(), index.take(j, axis=1).ravel()
         places: np.ndarray = np.arange(len(left), dtype=np.int32)
-        if keeps := size * width**2 <= _MOST_PAIRED:
+        if distinct:
             codes = np.minimum(left, right).astype(np.int64) * size + np.maximum(left, right)
             codes, places = np.unique(codes, return_inverse=True)
             left, right = np.divmod(codes, size)
         places = places.reshape(len(index), -1).take(square, axis=1)
-        pairs = tuple(torch.from_numpy(x).int() for x in (left, right, places))
-        if keeps:
-            self._kept_pairs[key] = pairs
-        return pairs
+        return tuple(torch.from_numpy(x).int() for x in (left, right, places))
 
 
 def coarse_to_fine(points: np.ndarray) -> np.ndarray:
@@ -150,6 +156,15 @@ def local_root(covariances: Tensor, present: Tensor) -> Tensor:
         identity = torch.diag_embed(torch.ones_like(covariances[0, 0]))
         covariances = torch.where(present[:, :, None] & present[:, None, :], covariances, identity)
     return cholesky(covariances)
+
+
+def regress_last(covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """Predict the last of k variables from the others, in each of `covariances` (b, k, k).
+
+    Returns the weights (b, k − 1) and the variances (b,) of the errors, in float64.
+    """
+    row = last_inverse_row(cholesky(covariances.double()))
+    return -row[:, :-1] / row[:, -1:], row[:, -1] ** -2
 
 
 def last_inverse_row(roots: Tensor) -> Tensor:

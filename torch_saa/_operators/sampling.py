@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import singledispatch
 
 import numpy as np
 import torch
@@ -14,10 +15,13 @@ from .._support.errors import ConvergenceWarning
 from .._support.memory import DEFAULT_MEMORY_LIMIT, blocks
 from .._support.random import gaussian, generator
 from .base import Operator
-from .matrices import Diagonal
+from .composite import Sum
+from .matrices import Dense, Diagonal
 from .neighbors import Batch, Neighbors
+from .psi import Congruence
 from .structure import stored
 from .triangular import solve_lower
+from .vecchia import Vecchia
 
 # A generator and a count k ↦ (n, k) draws.
 Sampler = Callable[[np.random.Generator, int], Tensor]
@@ -31,17 +35,41 @@ _MAX_STEPS = 1000
 _TOLERANCE = 1e-3
 
 
+@singledispatch
 def sampler(covariance: Operator, points: Tensor | None = None) -> Sampler:
     """A sampler of N(0, Q). `points` (n, dim) tell which rows are close; else their order does."""
     size = covariance.shape[0]
-    if isinstance(covariance, Diagonal):
-        deviations = covariance.diagonal().sqrt()[:, None]
-        return lambda rng, count: deviations * gaussian(rng, size, count, deviations)
     if size <= MAX_DENSE_ORDER:
-        root = dense_root(covariance)
-        return lambda rng, count: root @ gaussian(rng, size, count, root)
+        return root_sampler(Dense(dense_root(covariance)))
     points = torch.arange(size, device="cpu")[:, None] if points is None else points
     return lanczos_sampler(stored(covariance, DEFAULT_MEMORY_LIMIT), points)
+
+
+@sampler.register
+def _of_diagonal(covariance: Diagonal, points: Tensor | None = None) -> Sampler:
+    return root_sampler(covariance.converted(torch.sqrt))
+
+
+@sampler.register
+def _of_congruence(covariance: Congruence, points: Tensor | None = None) -> Sampler:
+    draw = sampler(covariance.prior, points if covariance.forward.is_square else None)
+    return lambda rng, count: covariance.forward.times(draw(rng, count))
+
+
+@sampler.register
+def _of_sum(covariance: Sum, points: Tensor | None = None) -> Sampler:
+    first, second = (sampler(part, points) for part in covariance.parts)
+    return lambda rng, count: first(rng, count) + second(rng, count)
+
+
+@sampler.register
+def _of_vecchia(covariance: Vecchia, points: Tensor | None = None) -> Sampler:
+    return covariance.draw
+
+
+def root_sampler(root: Operator) -> Sampler:
+    """Of N(0, root rootᵀ)."""
+    return lambda rng, count: root.times(gaussian(rng, root.shape[1], count, root.zeros(0)))
 
 
 def dense_root(covariance: Operator) -> Tensor:
@@ -59,9 +87,8 @@ def lanczos_sampler(covariance: Operator, points: Tensor) -> Sampler:
     # A smooth kernel's smallest eigenvalues are below the rounding of a product with Q.
     nugget = 64 * torch.finfo(covariance.dtype).eps * covariance.diagonal().sum()
     drawn = generator(0).permutation(size)
-    neighbors = Neighbors.nearest(
-        points.cpu().double().numpy()[drawn], np.arange(size), _NEIGHBOURS
-    )
+    positions = points.cpu().double().numpy()[drawn]
+    neighbors = Neighbors.nearest(positions, np.arange(size), _NEIGHBOURS)
     order, restore = (torch.from_numpy(x).to(nugget.device) for x in (drawn, np.argsort(drawn)))
 
     def local(batch: Batch) -> Tensor:

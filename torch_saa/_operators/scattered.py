@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.memory import blocks
-from .base import Gradients, SymmetricOperator, sum_gradients
+from .base import Cast, Gradients, Operator, SymmetricOperator, sum_gradients
 
 # Points (..., a, dim) and (..., b, dim) ↦ their covariances (..., a, b).
 Kernel = Callable[[Tensor, Tensor], Tensor]
@@ -49,6 +49,9 @@ class KernelCovariance(SymmetricOperator):
             return tuple(next(found) if x.requires_grad else None for x in tensors)
 
         return sum_gradients(tensors, map(of_rows, blocks(*self.shape)))
+
+    def in_single(self) -> Operator:
+        return Cast.to_single(self)
 
     def to_dense(self) -> Tensor:
         self._require_dense_memory()

@@ -9,6 +9,7 @@ from .._support.memory import blocks
 from .._support.team import ALONE, Team
 from .base import Operator
 from .composite import BlockDiagonal, Kronecker, Product
+from .counting import Counted, counted_like, uncounted
 from .matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Dense, Diagonal, Identity, Sparse
 from .psi import Congruence, Psi
 from .scattered import KernelCovariance
@@ -36,21 +37,34 @@ def scaled(covariance: Operator, factor: Tensor) -> Operator:
     return Congruence(Diagonal(factor.sqrt()[None], order=order), covariance)
 
 
-def project(
-    forward: Operator, prior: Operator, team: Team = ALONE, *, hollow: bool = False
-) -> Operator:
-    """A Q Aᵀ, in the form that is cheapest to apply. If `hollow`, what is to be stored is zero."""
+def project(forward: Operator, prior: Operator, team: Team = ALONE) -> Operator:
+    """A Q Aᵀ, with whatever structure A and Q share."""
     if isinstance(forward, Identity):
         return prior
     if isinstance(forward, Product):
-        return Congruence(forward.outer, project(forward.inner, prior, team, hollow=hollow))
-    if _factors_conform(forward, prior):
-        block = project(forward.fast, prior.fast, team)
-        frames = forward.slow.shape[0]
-        if block.shape[0] <= min(_MAX_BLOCK_ROWS_PER_FRAME * frames, _MAX_BLOCK_ROWS):
-            block = Dense(block.zeros(*block.shape) if hollow else block.to_dense())
-        return Kronecker(project(forward.slow, prior.slow), block)
+        return Congruence(forward.outer, project(forward.inner, prior, team))
+    if _factors_conform(forward, whole := uncounted(prior)):
+        block = project(forward.fast, counted_like(prior, whole.fast), team)
+        return Kronecker(project(forward.slow, whole.slow), block)
     return Congruence(forward, prior, team=team)
+
+
+def with_stored_frames(signal: Operator) -> Operator:
+    """A result of `project`, with a frame's block stored if that is cheaper for many products."""
+    if isinstance(signal, Congruence) and not isinstance(signal.prior, Counted):
+        return Congruence(signal.forward, with_stored_frames(signal.prior), team=signal.team)
+    if isinstance(signal, Kronecker):
+        most = min(_MAX_BLOCK_ROWS_PER_FRAME * signal.slow.shape[0], _MAX_BLOCK_ROWS)
+        if signal.fast.shape[0] <= most:
+            return Kronecker(signal.slow, Dense(signal.fast.to_dense()))
+    return signal
+
+
+def is_projection_of(signal: Operator, prior: Operator) -> bool:
+    """Whether `signal` is A `prior` Aᵀ, with no other structure in between."""
+    while isinstance(signal, Congruence):
+        signal = signal.prior
+    return signal is prior
 
 
 def separable_factors(psi: Psi) -> tuple[Operator, Operator] | None:
@@ -78,7 +92,8 @@ def separable_with_gaps(psi: Psi) -> tuple[Kronecker, Tensor] | None:
 def cross_factors(forward: Operator, prior: Operator) -> tuple[Operator, Operator]:
     """The two Kronecker factors of Q Aᵀ, where Ψ is separable or would be but for its gaps."""
     forward = forward.inner if isinstance(forward, Product) else forward
-    return Product(prior.slow, forward.slow.mT), Product(prior.fast, forward.fast.mT)
+    time, space = uncounted(prior).parts
+    return Product(time, forward.slow.mT), Product(counted_like(prior, space), forward.fast.mT)
 
 
 def compose(forward: Operator, basis: Operator, team: Team = ALONE) -> Operator:
@@ -163,17 +178,24 @@ def picked_columns(forward: Operator) -> tuple[Tensor, Tensor] | None:
     return forward.csr.col_indices().long(), forward.csr.values()
 
 
-def without_empty_columns(operator: Operator) -> tuple[Operator, Tensor]:
-    """A stored matrix without its zero columns, and a mask of those kept. Others keep them all."""
+def used_columns(operator: Operator) -> Tensor:
+    """A mask of the columns of a stored matrix that are not zero; of all, for any other."""
     if isinstance(operator, Dense):
-        kept = operator.matrix.any(dim=0)
-        return operator if kept.all() else Dense(operator.matrix[:, kept]), kept
+        return operator.matrix.any(dim=0)
     if isinstance(operator, Sparse):
-        matrix = operator.to_scipy()
-        used = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
-        pruned = Sparse.from_scipy(matrix[:, used]).to(operator.device, operator.dtype)
-        return pruned, torch.from_numpy(used).to(operator.device)
-    return operator, operator.zeros(operator.shape[1]) == 0
+        return operator.t_csr.crow_indices().diff() > 0
+    return operator.zeros(operator.shape[1]) == 0
+
+
+def without_empty_columns(operator: Operator) -> tuple[Operator, Tensor]:
+    """The matrix of `used_columns`, and that mask."""
+    used = used_columns(operator)
+    if used.all():
+        return operator, used
+    if isinstance(operator, Dense):
+        return Dense(operator.matrix[:, used]), used
+    pruned = Sparse.from_scipy(operator.to_scipy()[:, used.cpu().numpy()])
+    return pruned.to(operator.device, operator.dtype), used
 
 
 def weighted_gram(operator: Operator, weights: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from scipy.sparse.linalg import spsolve_triangular
 from torch import Tensor
 
-from .._linalg.layout import contiguous
+from .._support.memory import contiguous
 from .base import Operator
 from .matrices import Sparse
 

@@ -1,7 +1,6 @@
 """Vecchia's prior: a valid Gaussian with Q⁻¹ = WᵀW, for a sparse triangular W."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,15 +10,44 @@ from .._linalg.cholesky import cholesky_solve
 from .._support.random import gaussian
 from .base import Gradients, SymmetricOperator, sum_gradients
 from .matrices import Sparse
-from .neighbors import Batch, Neighbors, last_inverse_row, local_root
+from .neighbors import Batch, Neighbors, coarse_to_fine, last_inverse_row, local_root
 from .psi import start_backward
+from .scattered import Kernel
 from .triangular import SOLVE_COST, solve_lower
-
-# The covariances (..., a, b) between positions (..., a, dim) and (..., b, dim).
-Kernel = Callable[[Tensor, Tensor], Tensor]
 
 # In ε, for each neighbour: added to the diagonal, so that points that nearly coincide still factor.
 _JITTER = 16
+
+
+class Graph(NamedTuple):
+    """Which points depend on which.
+
+    Attributes:
+        distinct: (d,) one index for each distinct position, in the order of conditioning.
+        rank: (n,) each point's place among those.
+        neighbors: Among those.
+    """
+
+    distinct: Tensor
+    rank: Tensor
+    neighbors: Neighbors
+
+    @classmethod
+    def of(cls, positions: np.ndarray, count: int, groups: int = 0, chain: bool = False) -> "Graph":
+        """For `positions` (n, dim), whose first so many axes only set `groups` far apart.
+
+        In a `chain` each point depends on the `count` before it along the axes; otherwise on the
+        nearest of the coarser ones.
+        """
+        places, first, which = np.unique(positions, axis=0, return_index=True, return_inverse=True)
+        numbers = np.arange(len(places))
+        if chain:
+            order, neighbors = numbers, Neighbors.preceding(numbers, count)
+        else:
+            order = coarse_to_fine(places[:, groups:])
+            neighbors = Neighbors.nearest(places[order], numbers, count)
+        rank = np.argsort(order)[which.ravel()]
+        return cls(torch.from_numpy(first[order]), torch.from_numpy(rank), neighbors)
 
 
 class Vecchia(SymmetricOperator):
@@ -34,20 +62,20 @@ class Vecchia(SymmetricOperator):
     @classmethod
     def of(
         cls,
-        neighbors: Neighbors,
-        rank: Tensor,
+        graph: Graph,
         positions: Tensor,
         kernel: Kernel,
         leaves: tuple[Tensor, ...],
         like: Tensor,
     ) -> "Vecchia":
-        """On the distinct `positions`. Differentiable in the trainable `leaves` behind `kernel`."""
+        """On `positions` (n, dim). Differentiable in the trainable `leaves` behind `kernel`."""
+        positions = positions[graph.distinct.to(positions.device)]
 
         def of_pairs(left: Tensor, right: Tensor) -> Tensor:
             return kernel(*(positions.index_select(0, x)[:, None] for x in (left, right))).flatten()
 
-        rows = _Regression.apply(neighbors, of_pairs, like.device, *leaves)
-        return cls(neighbors.matrix(rows.to(like.dtype)), rank.to(like.device))
+        rows = _Regression.apply(graph.neighbors, of_pairs, like.device, *leaves)
+        return cls(graph.neighbors.matrix(rows.to(like.dtype)), graph.rank.to(like.device))
 
     @property
     def cost(self) -> float:
@@ -68,12 +96,8 @@ class Vecchia(SymmetricOperator):
 
     def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
         pulled = self._pull(vectors)
-        return (
-            *self._factor.bilinear_derivative(
-                -2 * weights * pulled, solve_lower(self._factor, pulled)
-            ),
-            None,
-        )
+        pushed = solve_lower(self._factor, pulled)
+        return (*self._factor.bilinear_derivative(-2 * weights * pulled, pushed), None)
 
     def _size(self) -> torch.Size:
         return torch.Size((len(self._rank),) * 2)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._operators.base import Gradients
 from .._operators.foreign import adopt
-from .._solvers.system import System
+from .._system.system import System
 
 
 class Factor:
@@ -20,6 +20,8 @@ class Factor:
     signal_to_noise: float | None = None
     # Of building it, as `Operator.cost`. A fit keeps a costly factor while θ moves little.
     cost = 0.0
+    # About tr(Ψ⁻¹ R) / m, if this factor knows that to be small.
+    noise_share = 1.0
 
     def __init__(self, matrix: LinearOperator | Tensor, logdet: Tensor) -> None:
         self._matrix, self.logdet = adopt(matrix, matrix.shape[0]), logdet
@@ -31,6 +33,16 @@ class Factor:
     def t_times(self, columns: Tensor) -> Tensor:
         """Gᵀ · columns (m, k), in their dtype."""
         return self._matrix.t_times(columns.to(self._matrix.dtype)).to(columns.dtype)
+
+    def in_single(self) -> "Factor":
+        """The same G, at whatever precision is fastest for float32 columns."""
+        if (type(self).times, type(self).t_times) != (Factor.times, Factor.t_times):
+            return self
+        return Factor(self._matrix.in_single(), self.logdet)
+
+    def renewed(self, system: System) -> "Factor | None":
+        """G for a nearby θ, if this one holds work that spares a fresh start."""
+        return None
 
     def control_inputs(self, system: System) -> tuple[Tensor, ...]:
         """The tensors, differentiable in θ, on which a control variate acts. Default: none."""

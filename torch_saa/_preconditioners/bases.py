@@ -17,8 +17,8 @@ from .._operators.base import Operator
 from .._operators.composite import Kronecker, Product
 from .._operators.matrices import Dense, Sparse
 from .._priors.field import Field
-from .._solvers.system import System
 from .._support.inputs import integer, integers
+from .._system.system import System
 from .base import Preconditioner
 from .low_rank import LowRankFactor
 from .projection import CORE_COPIES, Projection, forward_of
@@ -46,7 +46,7 @@ class Basis(Preconditioner):
 
     def matrix(self, system: System) -> tuple[Operator, np.ndarray]:
         """U (n, r) and its nodes (r, axes), as from `interpolation`."""
-        return interpolation(self, system.prior.fields()[0].domains)
+        return interpolation(self, system.fields[0].domains)
 
     @abstractmethod
     def stencil(self, positions: np.ndarray, count: int) -> Stencil:
@@ -93,17 +93,28 @@ class SplineBasis(Basis):
         return np.linspace(0, 1, count), first[:, None] + np.arange(width), weights
 
 
+class QuantileBasis(SplineBasis):
+    """Hat functions whose nodes crowd where the unknowns do, so that a stray one takes few."""
+
+    def stencil(self, positions: np.ndarray, count: int) -> Stencil:
+        nodes = np.quantile(positions, np.linspace(0, 1, count), method="nearest")
+        _, used, weights = super().stencil(
+            np.interp(positions, nodes, np.linspace(0, 1, count)), count
+        )
+        return nodes, used, weights
+
+
 def projection_of(basis: Basis, system: System) -> Projection:
     """AU. Computed once."""
-    return system.workspace.remember(basis, lambda: _project(basis, system))
+    return system.remember(basis, lambda: _project(basis, system))
 
 
 def _project(basis: Basis, system: System) -> Projection:
-    if not system.prior.fields():
+    if not system.fields:
         raise ValueError(f"{basis} needs a prior with a domain. Use preconditioner=None.")
     system.workspace.require(projection_bytes(basis, system), f"{basis}", "Use fewer nodes")
     bases = [basis.matrix(system)]
-    for field in system.prior.fields()[1:]:
+    for field in system.fields[1:]:
         # Independent values cannot be interpolated, so each is a node; if they are many, one is.
         nodes = (
             (field.size if field.size <= _MAX_WHITE_NODES else 1)
@@ -146,7 +157,7 @@ def node_counts(basis: Basis, axes: int) -> tuple[int, ...]:
 
 def projection_bytes(basis: Basis, system: System) -> float:
     """The memory that a basis needs, if none of its nodes is dropped."""
-    rank = math.prod(node_counts(basis, len(system.workspace.basis_choice) - 1))
+    rank = math.prod(node_counts(basis, system.fields[0].axes))
     rank += getattr(basis, "cells", 0)
     stays_sparse = isinstance(basis, SplineBasis) and isinstance(forward_of(system), Sparse)
     return 8.0 * rank * (CORE_COPIES * rank + (0 if stays_sparse else len(system.data)))

@@ -3,21 +3,23 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._operators.matrices import Sparse
-from .._solvers.system import System
+from .._linalg.lanczos import lanczos
+from .._support.random import generator, rademacher
+from .._system.system import System
 from .base import Factor, Preconditioner
-from .bases import Basis, ChebyshevBasis, SplineBasis, even_basis, node_counts, projection_bytes
+from .bases import Basis, ChebyshevBasis, SplineBasis, node_counts, projection_bytes
 from .cost_model import CostModel, Prediction
+from .locality import footprints
 from .low_rank import LowRankFactor
-from .projection import Projection, forward_of
+from .projection import Projection
 from .refined import RefinedBasis
-from .sparse import SparseWhitener
-from .trial import whitener_time
+from .sparse import Plan, SparseWhitener
 
 # What users pass: a preconditioner, None for the noise's whitener alone, or "auto".
 Request = Preconditioner | str | None
@@ -27,10 +29,6 @@ _KINDS: tuple[Callable[[tuple[int, ...]], Basis], ...] = (
     partial(SplineBasis, degree=3),
     ChebyshevBasis,
 )
-# At this rank an evaluation of the surrogate takes a few hundredths of a second.
-_STARTER_NODES = 400
-# The most entries of its AU, where that is dense.
-_STARTER_ENTRIES = 2**25
 # In nats: below this, a smaller standard error is not worth much time.
 _AMPLE_STD_ERROR = 0.1
 # Nor is it if the fastest choice errs by far more than this. F is then rough anyway, and θ is not.
@@ -43,18 +41,40 @@ _ROUNDING = 1e-9
 _GROWTH, _NEAR_TIE = 1.2, 0.7
 # Exact cells to try, for each even node.
 _EXACT_SHARES = (0.25, 0.6)
+# The fewest steps that the sparse whitener has been seen to need, and the most for its trial.
+_WHITENER_STEPS = (5, 60)
+# In nats for each datum: about what the last evaluations of a fit ask.
+_TRIAL_TOLERANCE = 1e-4
+# Evaluations that share its draws, and those that share one factor.
+_DRAW_USES, _FACTOR_USES = 6, 2
+# Data whose rows reach this far beyond their neighbourhood are redundant, and get no trial.
+_MAX_OVERLAP = 2.2
+
+
+class Choice(NamedTuple):
+    """A preconditioner, the steps and the time that it should take, and any factor it has built."""
+
+    preconditioner: Basis | SparseWhitener | None
+    steps: float = math.inf
+    time: float = 0.0
+    factor: Factor | None = None
 
 
 def resolve(request: Request, system: System, columns: int) -> Preconditioner | None:
     """What `request` stands for. "auto" is settled at its first use, for so many columns."""
     if not isinstance(request, str):
         return request
-    workspace = system.workspace
-    if not workspace.basis_choice.any():
-        chosen = choose(system, columns)
-        code = _encode(chosen, len(workspace.basis_choice) - 1)
-        workspace.basis_choice = workspace.basis_choice.new_tensor(code)
-    return decode_choice(workspace.basis_choice)
+    if not system.workspace.basis_choice.any():
+        settle(system, columns)
+    return decode_choice(system.workspace.basis_choice)
+
+
+def settle(system: System, columns: int, counted: Choice | None = None) -> Choice:
+    """`choose`, and make the result what "auto" stands for."""
+    choice, workspace = choose(system, columns, counted), system.workspace
+    code = _encode(choice.preconditioner, len(workspace.basis_choice) - 1)
+    workspace.basis_choice = workspace.basis_choice.new_tensor(code)
+    return choice
 
 
 @torch.no_grad()
@@ -94,18 +114,51 @@ def _refinements(
 
 
 @torch.no_grad()
-def choose(system: System, columns: int) -> Basis | SparseWhitener | None:
-    """The fastest preconditioner for so many Lanczos runs at each θ."""
-    if not system.prior.fields():
-        return None
+def choose(system: System, columns: int, counted: Choice | None = None) -> Choice:
+    """The fastest for so many Lanczos runs at each θ. `counted` has steps from a real run."""
+    if not system.fields:
+        return Choice(None)
     model = CostModel(system, columns)
-    basis, time = system.workspace.team.agree(_best_basis(system, model))
-    whitener = SparseWhitener()
-    return whitener if whitener_time(whitener, system, model, time) < time else basis
+    if counted and not isinstance(counted.preconditioner, SparseWhitener):
+        model.calibrate(counted.preconditioner, counted.steps)
+    basis, predicted = system.workspace.team.agree(_best_basis(system, model))
+    whitener = _whitener_if_faster(system, model, predicted.time, counted)
+    return whitener or Choice(basis, predicted.steps, predicted.time)
 
 
-def _best_basis(system: System, model: CostModel) -> tuple[Basis | None, float]:
-    """That with the least predicted time × √(standard error), or None; and its time."""
+def _whitener_if_faster(
+    system: System, model: CostModel, rival: float, counted: Choice | None
+) -> Choice | None:
+    """No formula foresees its steps, so they are those `counted`, or those of a short trial."""
+    whitener, team, rows = SparseWhitener(), system.workspace.team, len(system.data)
+    plan = Plan(whitener, system)
+    setup = plan.drawing / _DRAW_USES + plan.building / _FACTOR_USES
+    allowed = int((rival - setup) / model.step_time(plan.applying)) - 1
+
+    def choice(steps: float, factor: Factor | None) -> Choice:
+        return Choice(whitener, steps, setup + (steps + 1) * model.step_time(plan.applying), factor)
+
+    if counted and counted.preconditioner == whitener:
+        return choice(counted.steps, None) if counted.steps <= allowed else None
+    if allowed < _WHITENER_STEPS[0] or plan.memory > system.workspace.memory:
+        return None
+    if team.agree(footprints(system).overlap(plan.count)) > _MAX_OVERLAP:
+        return None
+    factor = whitener.factor(system)
+    trial = lanczos(
+        lambda x: factor.times(system.psi.times(factor.t_times(x))),
+        rademacher(generator(0), rows, 1, system.data),
+        powers=[-0.5],
+        tolerances=[_TRIAL_TOLERANCE * rows],
+        max_steps=min(allowed, _WHITENER_STEPS[1]),
+        tolerable_overlap=0,
+        team=team,
+    )
+    return choice(int(trial.steps[0]), factor) if trial.converged else None
+
+
+def _best_basis(system: System, model: CostModel) -> tuple[Basis | None, Prediction]:
+    """That with the least predicted time × √(standard error), or None; and what it predicts."""
     found: dict[Basis | None, Prediction] = {None: model.predict_without_basis()}
     shares = _EXACT_SHARES if RefinedBasis.suits(system) else ()
     for kind in _KINDS + tuple(partial(_refined, share) for share in shares):
@@ -126,18 +179,11 @@ def _best_basis(system: System, model: CostModel) -> tuple[Basis | None, float]:
             if floor >= _SMALL_PREMIUM * min(scores):
                 break
     best = list(found)[np.argmin(_scores(list(found.values())))]
-    time, std_error, _ = found[best]
+    time, std_error = found[best].time, found[best].std_error
     near = (x for x in found if found[x].time <= _SMALL_PREMIUM * time)
     finest = min(near, key=lambda x: found[x].std_error)
     best = finest if found[finest].std_error + _ROUNDING < std_error / 2 else best
-    return best, found[best].time
-
-
-def starter_basis(system: System) -> Basis:
-    """Hat functions of modest rank, for a first look when θ may be far from right."""
-    rows, is_sparse = len(system.data), isinstance(forward_of(system), Sparse)
-    most = _STARTER_NODES if is_sparse else _STARTER_ENTRIES // rows + 1
-    return even_basis(system.prior.fields()[0], min(_STARTER_NODES, most, 4 * rows))
+    return best, found[best]
 
 
 def _encode(basis: Basis | SparseWhitener | None, axes: int) -> list[int]:

@@ -1,8 +1,8 @@
 """Predicting the time and the accuracy that a basis would give, without forming it.
 
 What a basis misses is measured in two halves. The kernel alone gives the variance δ of the
-interpolation error along each axis. A few adjoint solves give the gain g of each node's cell:
-how strongly the whitened data see a bump there. The products δ g stand in for the eigenvalues of
+interpolation error along each axis. A few adjoint products give each node's sensitivity g: how
+strongly the whitened data see a bump in its cell. The products δ g stand in for the eigenvalues of
 G Ψ Gᵀ − I, and from those follow the Lanczos steps and the standard error.
 """
 
@@ -15,16 +15,16 @@ import numpy as np
 import torch
 
 from .._operators.matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Diagonal, Sparse
-from .._solvers.system import System
 from .._support.random import generator, rademacher
-from .bases import Basis, SplineBasis, stencil_along
+from .._system.system import System
+from .bases import Basis, SplineBasis, node_counts, stencil_along
 from .low_rank import factor_cost
 from .projection import forward_of
 from .refined import strongest_cells
 
-# Adjoint products behind the gains, and places where the interpolation error is measured. The
-# choice needs each only to within a factor of two.
-_GAIN_PROBES = 4
+# Adjoint products behind the sensitivities, and places where the interpolation error is measured.
+# The choice needs each only to within a factor of two.
+_PROBES = 4
 _TEST_POSITIONS = 48
 # How many evaluations share the cost of forming AU.
 _EVALUATIONS = 10
@@ -46,6 +46,7 @@ class Prediction(NamedTuple):
     std_error: float
     # What it would take even if the basis missed nothing.
     least_time: float
+    steps: float = 0.0
 
 
 class _Axis:
@@ -78,9 +79,11 @@ class CostModel:
     """For one problem at one θ, where an evaluation runs Lanczos on so many `columns`."""
 
     def __init__(self, system: System, columns: int) -> None:
-        forward, psi, field = forward_of(system), system.psi, system.prior.fields()[0]
+        forward, psi, field = forward_of(system), system.psi, system.fields[0]
         self._forward, self._psi, self._columns = forward, psi, columns
         self._system = system
+        # The factor by which counted steps have shown the predicted ones to be too few.
+        self.correction = 1.0
         points = [domain.points.numpy() for domain in field.domains]
         middle = np.concatenate([x[len(x) // 2] for x in points])
 
@@ -94,10 +97,10 @@ class CostModel:
         self._factor_of_axis = [factor for factor, _ in axes]
         self.axes = [_Axis(x, partial(along, axis)) for axis, (_, x) in enumerate(axes)]
         self._whitening = psi.noise.diagonal().rsqrt()[:, None]
-        self._probes = rademacher(generator(0), psi.shape[0], _GAIN_PROBES, system.data)
+        self._probes = rademacher(generator(0), psi.shape[0], _PROBES, system.data)
         pulled = forward.t_times(self._whitening * self._probes)
         self._pulled = pulled.T.contiguous().cpu().double().numpy()
-        self._gains = cache(self._cell_gains)
+        self._sensitivities = cache(self._cell_sensitivities)
         self._some_rows = None
         if isinstance(forward, Sparse):
             self._some_rows = forward.to_scipy()[
@@ -105,10 +108,9 @@ class CostModel:
             ].tocoo()
 
     def predict_without_basis(self) -> Prediction:
-        self._system.workspace.products += _GAIN_PROBES
         pushed = self._whitening * self._psi.signal.times(self._whitening * self._probes)
-        trace = (pushed * self._probes).double().sum().item() / _GAIN_PROBES
-        squares = pushed.double().square().sum().item() / _GAIN_PROBES
+        trace = (pushed * self._probes).double().sum().item() / _PROBES
+        squares = pushed.double().square().sum().item() / _PROBES
         if trace <= 0:
             return self._predict(np.zeros(1), 0, 0)
         # Eigenvalues that decay as 1 / j², with these first two moments.
@@ -128,14 +130,14 @@ class CostModel:
 
     def predict(self, basis: Basis, missed_variance: float) -> Prediction:
         exact = getattr(basis, "cells", 0)
-        gains = self._gains(basis.nodes, exact)
+        sensitivities = self._sensitivities(basis.nodes, exact)
         nodes, (rows, unknowns) = math.prod(basis.nodes), self._forward.shape
         rank, apply = nodes, DENSE_ENTRY_COST * rows * nodes
         forming = nodes * (self._forward.cost + _WRITE_COST * unknowns)
         if self._factor_of_axis[-1] > 0:
             apply, forming = apply / basis.nodes[0] + _WRITE_COST * rows, forming / basis.nodes[0]
         elif isinstance(basis, SplineBasis):
-            rank = int(np.count_nonzero(gains)) + exact
+            rank = int(np.count_nonzero(sensitivities)) + exact
             stencil = (basis.degree + 1) ** len(self.axes)
             if self._some_rows is not None:
                 cells = self._cells(basis.nodes)[self._some_rows.col]
@@ -146,7 +148,18 @@ class CostModel:
         setup = factor_cost(rank, 0 if isinstance(self._psi.noise, Diagonal) else rows)
         setup += rank * apply / 2 + forming / _EVALUATIONS
         step = 4 * apply + 2 * DENSE_ENTRY_COST * rank**2
-        return self._predict(_COHERENCE * missed_variance * gains, setup, step)
+        return self._predict(_COHERENCE * missed_variance * sensitivities, setup, step)
+
+    def calibrate(self, basis: Basis | None, counted_steps: float) -> None:
+        """Raise all predictions, if `basis` took more steps than it should have."""
+        if basis is None:
+            predicted = self.predict_without_basis().steps
+        else:
+            counts = node_counts(basis, len(self.axes))
+            predicted = self.predict(basis, self.missed_variances(basis, counts).sum()).steps
+        self.correction = max(
+            1.0, (counted_steps - _LEAST_STEPS) / max(predicted - _LEAST_STEPS, 1)
+        )
 
     def step_time(self, extra_cost: float) -> float:
         """Of one Lanczos step on every column, if G and Gᵀ cost so much for each."""
@@ -155,14 +168,16 @@ class CostModel:
 
     def _predict(self, missed: np.ndarray, setup: float, extra_step_cost: float) -> Prediction:
         rows = self._psi.shape[0]
-        steps = min(_LEAST_STEPS + _STEP_SCALE * missed.max() ** _STEP_POWER, 2 * rows)
+        steps = min(
+            _LEAST_STEPS + self.correction * _STEP_SCALE * missed.max() ** _STEP_POWER, 2 * rows
+        )
         # The data outnumber a coarse basis's cells, so each cell hides a tail that falls as 1 / j².
         modes = missed[:, None] / np.arange(1, max(rows // len(missed), 1) + 1) ** 2
         std_error = math.sqrt(
             min(rows / modes.size, 1) * (np.log1p(modes) ** 2).sum() / self._columns
         )
         step = self.step_time(extra_step_cost)
-        return Prediction(setup + (steps + 1) * step, std_error, setup + 3 * step)
+        return Prediction(setup + (steps + 1) * step, std_error, setup + 3 * step, steps)
 
     def _cells(self, counts: tuple[int, ...]) -> np.ndarray:
         """(n,) the node that is nearest to each unknown."""
@@ -173,7 +188,7 @@ class CostModel:
             previous = factor
         return cell.ravel()
 
-    def _cell_gains(self, counts: tuple[int, ...], exact: int) -> np.ndarray:
+    def _cell_sensitivities(self, counts: tuple[int, ...], exact: int) -> np.ndarray:
         cells = self._cells(counts)
         if exact:
             # These miss nothing, so they go to a cell that is left out.

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._operators.base import Operator
 from .._operators.structure import picked_columns
-from .._solvers.system import System
 from .._support.random import generator, rademacher
+from .._system.system import System
 from .projection import forward_of
 
 # Random sign vectors through A. A centre is then off by a quarter of its spread.
@@ -38,13 +38,11 @@ class Footprints(NamedTuple):
 
 def footprints(system: System) -> Footprints:
     """Of the first field of the prior. Computed once."""
-    return system.workspace.remember(
-        Footprints, lambda: system.workspace.team.agree(_measure(system))
-    )
+    return system.remember(Footprints, lambda: system.workspace.team.agree(_measure(system)))
 
 
 def _measure(system: System) -> Footprints:
-    forward, field = forward_of(system), system.prior.fields()[0]
+    forward, field = forward_of(system), system.fields[0]
     positions = field.positions_in_cells().to(forward.device)
     if picks := picked_columns(forward):
         return Footprints(positions[picks[0]].cpu().numpy(), np.zeros(forward.shape[0]))

@@ -7,18 +7,19 @@ W whitens the noise. With M = L Lᵀ, K = W B L and I + KᵀK = S Sᵀ, Andrews'
 It differs from the symmetric factor only by a rotation, needs no SVD, and keeps B as it is stored.
 """
 
+import copy
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._linalg.cholesky import cholesky, inverse_triangle, lower_congruence, semidefinite_root
-from .._linalg.layout import contiguous
 from .._operators.base import Gradients, Operator
 from .._operators.matrices import Dense, Diagonal
 from .._operators.scattered import KERNEL_ENTRY_COST
 from .._operators.whitening import whitener
-from .._solvers.system import System
+from .._support.memory import contiguous
+from .._system.system import System
 from .base import Factor
 from .projection import Projection
 
@@ -42,11 +43,16 @@ def factor_cost(rank: int, rows: int = 0) -> float:
 class LowRankFactor(Factor):
     """G at one θ. Works in float64, and returns each product in the dtype that it was given.
 
-    `base` is W with −2 logdet W, in place of the noise's own whitener.
+    `base` is W with −2 logdet W, in place of the noise's own whitener. `core` is M, if that is
+    at hand.
     """
 
     def __init__(
-        self, projection: Projection, system: System, base: tuple[Operator, Tensor] | None = None
+        self,
+        projection: Projection,
+        system: System,
+        base: tuple[Operator, Tensor] | None = None,
+        core: Tensor | None = None,
     ) -> None:
         self._projection, self._basis = projection, projection.operator
         self._whitener, logdet = base or whitener(system.noise)
@@ -57,7 +63,7 @@ class LowRankFactor(Factor):
             else None
         )
         self._gram = projection.gram(self._whitener)
-        root = semidefinite_root(projection.core(system).detach())
+        root = semidefinite_root((projection.core(system) if core is None else core).detach())
         capacitance = lower_congruence(root, self._gram)
         self._strength = capacitance.diagonal().sum().item()
         self.signal_to_noise = None if base else self._strength
@@ -68,12 +74,21 @@ class LowRankFactor(Factor):
         self.logdet = logdet + 2 * self._triangle.diagonal().log().sum()
 
     def times(self, columns: Tensor) -> Tensor:
-        removed = self._through(self._precision(columns.double()), self._middle[0])
+        removed = self._through(self._precision(columns.to(self._basis.dtype)), self._middle[0])
         return self._whitener.times(columns - removed).to(columns.dtype)
 
     def t_times(self, columns: Tensor) -> Tensor:
-        whitened = self._whitener.t_times(columns.double())
+        whitened = self._whitener.t_times(columns.to(self._basis.dtype))
         return self._deflate(whitened, self._middle[1]).to(columns.dtype)
+
+    def in_single(self) -> Factor:
+        narrow = copy.copy(self)
+        vars(narrow).update(
+            _basis=self._basis.in_single(),
+            _whitener=self._whitener.in_single(),
+            _middle=tuple([x.float() for x in chain] for chain in self._middle),
+        )
+        return narrow
 
     def solve(self, columns: Tensor) -> Tensor:
         """Ψ̂⁻¹ · columns (m, k)."""

@@ -9,12 +9,15 @@ from .._operators.matrices import Dense, Diagonal
 from .._operators.structure import (
     chain,
     compose,
+    is_projection_of,
     side_by_side,
+    used_columns,
     weighted_gram,
     whitened_gram,
     without_empty_columns,
 )
-from .._solvers.system import System
+from .._support.cache import Cache
+from .._system.system import System
 
 # Dense r × r matrices that are alive at once in an evaluation with its gradient.
 CORE_COPIES = 16
@@ -22,12 +25,10 @@ CORE_COPIES = 16
 
 def forward_of(system: System, index: int = 0) -> Operator:
     """A on the values of one of the prior's fields, by default the main one."""
-    placement, forward = system.prior.fields()[index].placement, system.forward
+    placement, forward = system.fields[index].placement, system.workspace.operator
     if placement is None:
-        return forward
-    return system.workspace.remember(
-        ("field", index), lambda: chain(system.workspace.operator, placement.to(forward.zeros(0)))
-    )
+        return system.forward
+    return system.remember(("field", index), lambda: chain(forward, placement.to(forward.zeros(0))))
 
 
 class Projection:
@@ -38,8 +39,7 @@ class Projection:
 
     def __init__(self, operator: Operator, nodes: list[Tensor]) -> None:
         self.operator, self.nodes = operator, nodes
-        self._weights: Tensor | None = None
-        self._gram = operator.zeros(0, 0)
+        self._cache = Cache()
 
     @classmethod
     def empty(cls, system: System) -> "Projection":
@@ -69,17 +69,47 @@ class Projection:
         """M (r, r): the prior's kernel at the nodes."""
         if self.rank == 0:
             return system.data.new_zeros(0, 0)
-        pairs = zip(system.prior.fields(), self.nodes, strict=False)
+        pairs = zip(system.fields, self.nodes, strict=False)
         cores = [field.kernel(nodes, nodes) for field, nodes in pairs if len(nodes)]
         return cores[0] if len(cores) == 1 else torch.block_diag(*cores)
 
     def gram(self, whitener: Operator) -> Tensor:
         """(W B)ᵀ W B. For a diagonal W it is recomputed only if W changes by more than a factor."""
+        if not self.rank:
+            return self.operator.zeros(0, 0)
         if not isinstance(whitener, Diagonal):
-            return whitened_gram(whitener, self.operator) if self.rank else self._gram
+            return whitened_gram(whitener, self.operator)
         level = whitener.scale[0]
         relative = Diagonal(whitener.scale / level, *whitener.weights, order=whitener.shape[0])
         weights = relative.diagonal().square()
-        if self._weights is None or not torch.allclose(weights, self._weights, rtol=1e-14, atol=0):
-            self._weights, self._gram = weights, weighted_gram(self.operator, weights)
-        return self._gram * level**2
+        gram = self._cache.get("gram", weights, lambda: weighted_gram(self.operator, weights))
+        return gram * level**2
+
+
+class SeenColumns(Projection):
+    """B is A without its empty columns, and `nodes[0]` (r,) are the indices of the others."""
+
+    @staticmethod
+    def suits(system: System) -> bool:
+        """Whether A is constant, and the signal is known to be A Q Aᵀ."""
+        return not system.forward.requires_grad and is_projection_of(
+            system.signal, system.covariance
+        )
+
+    @staticmethod
+    def count(system: System) -> int:
+        """r, without the work of forming B."""
+        forward = system.forward
+        return system.remember("seen count", lambda: int(used_columns(forward).sum()), exactly=True)
+
+    @classmethod
+    def of(cls, system: System) -> Projection:
+        def compute() -> Projection:
+            operator, seen = without_empty_columns(system.forward.detach().to(torch.float64))
+            return cls(operator, [seen.nonzero()[:, 0]])
+
+        return system.remember("seen columns", compute, exactly=True)
+
+    def core(self, system: System) -> Tensor:
+        is_whole = self.rank == system.prior.size and isinstance(system.covariance.inner, Dense)
+        return system.covariance.square(None if is_whole else self.nodes[0])

@@ -13,7 +13,7 @@ import torch
 
 from .._operators.base import Operator
 from .._operators.matrices import Sparse
-from .._solvers.system import System
+from .._system.system import System
 from .bases import SplineBasis, interpolation
 from .projection import forward_of
 
@@ -30,11 +30,11 @@ class RefinedBasis(SplineBasis):
 
     @staticmethod
     def suits(system: System) -> bool:
-        fields = system.prior.fields()
+        fields = system.fields
         return isinstance(forward_of(system), Sparse) and len(fields[0].domains) == 1
 
     def matrix(self, system: System) -> tuple[Operator, np.ndarray]:
-        domains = system.prior.fields()[0].domains
+        domains = system.fields[0].domains
         hats, nodes = interpolation(self, domains)
         exact, elsewhere = strongest_cells(system)[: self.cells], np.ones(hats.shape[0])
         elsewhere[exact] = 0
@@ -56,4 +56,4 @@ def strongest_cells(system: System) -> np.ndarray:
             np.argsort(-(norms / norms.max()).astype(np.float32), kind="stable")
         )
 
-    return system.workspace.remember("strongest cells", compute)
+    return system.remember("strongest cells", compute)

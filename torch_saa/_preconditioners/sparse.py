@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from .._operators.matrices import SPARSE_ENTRY_COST
+from .._operators.base import Operator
+from .._operators.matrices import SPARSE_ENTRY_COST, Diagonal
 from .._operators.neighbors import Batch, Neighbors
 from .._operators.scattered import KERNEL_ENTRY_COST
 from .._operators.structure import picked_columns
-from .._solvers.system import System
 from .._support.inputs import instance, integer
+from .._support.precision import noise_share
 from .._support.random import generator, rademacher
+from .._system.system import System
 from .base import Factor, Preconditioner
 from .bases import Basis, projection_of
 from .locality import footprints
@@ -53,37 +56,54 @@ class SparseWhitener(Preconditioner):
             integer(self.neighbors, "neighbors")
 
     def factor(self, system: System) -> Factor:
-        if not system.prior.fields():
+        if not system.fields:
             raise ValueError("SparseWhitener needs a prior with a domain. Use preconditioner=None.")
-        # A fit's first evaluation is at the θ of its trial.
-        theta = [x.tolist() for name, x in system.hyperparameters().items() if "mean" not in name]
-        retained = {} if system.workspace.retained is None else system.workspace.retained
-        if retained.pop((self, "θ"), None) != theta:
-            retained.pop(self, None)
-            retained[self], retained[self, "θ"] = self._build(system), theta
-        return retained[self]
+        return _whitening_factor(self, system, None)
 
-    def _build(self, system: System) -> Factor:
-        plan, device = Plan(self, system), system.data.device
-        system.workspace.require(plan.memory, f"{self}", "Use fewer neighbors")
-        pattern = system.workspace.remember(
-            (Neighbors, plan.count), lambda: _pattern(system, plan.count)
-        )
-        signal = _from_draws(system, plan.draws, self.basis) if plan.draws else _from_kernel(system)
 
-        def local(batch: Batch) -> Tensor:
-            blocks = signal(index := batch.members)
-            blocks.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER[blocks.dtype])
-            return blocks + system.noise.entries(index[:, :, None], index[:, None, :]).double()
+class _WhiteningFactor(Factor):
+    """A sparse `matrix` G, which passes its `draws` on to the factor of a nearby θ."""
 
-        rows = pattern.regress(local, device)
-        matrix, logdet = pattern.matrix(rows), -2 * rows[:, -1].log().sum()
-        if self.basis is None:
-            factor = Factor(matrix, logdet)
-        else:
-            factor = LowRankFactor(projection_of(self.basis, system), system, (matrix, logdet))
-        factor.cost += plan.building
-        return factor
+    def __init__(
+        self, matrix: Operator, logdet: Tensor, whitener: SparseWhitener, draws: "_Draws | None"
+    ) -> None:
+        super().__init__(matrix, logdet)
+        self._whitener, self._draws = whitener, draws
+
+    def renewed(self, system: System) -> Factor:
+        return _whitening_factor(self._whitener, system, self._draws)
+
+
+def _whitening_factor(whitener: SparseWhitener, system: System, draws: "_Draws | None") -> Factor:
+    plan = Plan(whitener, system)
+    system.workspace.require(plan.memory, f"{whitener}", "Use fewer neighbors")
+    pattern = system.remember((Neighbors, plan.count), lambda: _pattern(system, plan.count))
+    if plan.draws:
+        growth = system.workspace.team.agree(draws.growth(system)) if draws else None
+        if draws is None or growth is None:
+            draws, growth = _Draws(system, plan.draws, whitener.basis), 1.0
+        signal: Callable[[Tensor], Tensor] = partial(draws.covariances, growth)
+    else:
+        signal = _from_kernel(system)
+
+    def local(batch: Batch) -> Tensor:
+        blocks = signal(index := batch.members)
+        blocks.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER[blocks.dtype])
+        if isinstance(system.noise, Diagonal):
+            blocks.diagonal(dim1=1, dim2=2).add_(variances[index])
+            return blocks
+        return blocks + system.noise.entries(index[:, :, None], index[:, None, :]).double()
+
+    variances = system.noise.diagonal()
+    rows = pattern.regress(local, system.data.device)
+    matrix, logdet = pattern.matrix(rows), -2 * rows[:, -1].log().sum()
+    factor: Factor = _WhiteningFactor(matrix, logdet, whitener, draws)
+    if whitener.basis is None:
+        factor.noise_share = noise_share(variances, rows[:, -1] ** 2)
+    else:
+        factor = LowRankFactor(projection_of(whitener.basis, system), system, (matrix, logdet))
+    factor.cost += plan.building
+    return factor
 
 
 class Plan:
@@ -92,9 +112,7 @@ class Plan:
     def __init__(self, whitener: SparseWhitener, system: System) -> None:
         picks = picked_columns(forward_of(system)) is not None
         by_kernel = (
-            picks
-            and whitener.basis is None
-            and [x.batched for x in system.prior.fields()] == [True]
+            picks and whitener.basis is None and [x.is_exact for x in system.fields] == [True]
         )
         self.count = whitener.neighbors or (_FOR_POINTS if by_kernel else _FOR_DRAWS)
         self.draws = 0 if by_kernel else _DRAWS_EACH * self.count
@@ -112,7 +130,7 @@ def _pattern(system: System, count: int) -> Neighbors:
 
 
 def _from_kernel(system: System) -> Callable[[Tensor], Tensor]:
-    field, picks = system.prior.fields()[0], picked_columns(forward_of(system))
+    field, picks = system.fields[0], picked_columns(forward_of(system))
     assert picks is not None
     places, weights = field.locations().to(system.data.device)[picks[0]], picks[1]
 
@@ -123,30 +141,11 @@ def _from_kernel(system: System) -> Callable[[Tensor], Tensor]:
     return blocks
 
 
-def _from_draws(system: System, count: int, basis: Basis | None) -> Callable[[Tensor], Tensor]:
-    retained = system.workspace.retained
-    draws = None if retained is None else retained.get((_Draws, count, basis))
-    growth = system.workspace.team.agree(draws.growth(system)) if draws else None
-    if draws is None or growth is None:
-        draws, growth = _Draws(system, count, basis), 1.0
-        if retained is not None:
-            retained[_Draws, count, basis] = draws
-    values, scale = draws.values, draws.unit**2 * growth / count
-
-    def blocks(index: Tensor) -> Tensor:
-        some = values.index_select(0, index.flatten()).unflatten(0, index.shape)
-        products = some @ some.mT
-        products.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER[torch.float32])
-        return products.double().mul_(scale)
-
-    return blocks
-
-
 class _Draws:
     """Prior draws through A, less what `basis` resolves, as `unit` × float32 `values`."""
 
     def __init__(self, system: System, count: int, basis: Basis | None) -> None:
-        rng, draw, forward = generator(1), system.prior.sampler(rough=True), system.forward
+        rng, draw, forward = generator(1), system.prior_sampler(rough=True), system.forward
         resolved = None if basis is None else basis.factor(system)
         self.values, self.unit = system.data.new_empty(len(system.data), count).float(), 0.0
         for block in forward.column_blocks(count):
@@ -154,7 +153,6 @@ class _Draws:
             seen = seen if resolved is None else system.noise.times(resolved.solve(seen))
             self.unit = self.unit or seen.abs().max().item() or 1.0
             self.values[:, block] = seen / self.unit
-        system.workspace.products += count
         # One test vector for the coarse scales, and one of differences for the fine ones.
         signs = rademacher(rng, len(system.data), 1, system.data)
         nearest = _nearest_others(system)
@@ -162,13 +160,20 @@ class _Draws:
         self._tests = torch.cat([signs, fine], dim=1)
         self._levels = self._measure(system)
 
+    def covariances(self, growth: float, index: Tensor) -> Tensor:
+        """(b, k, k) among the data `index` (b, k), if the fine scales have grown so since."""
+        some = self.values.index_select(0, index.flatten()).unflatten(0, index.shape)
+        products = some @ some.mT
+        products.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER[torch.float32])
+        return products.double().mul_(self.unit**2 * growth / self.values.shape[1])
+
     def growth(self, system: System) -> float | None:
         """The factor by which the fine scales have grown since; None if the shape has changed."""
         coarse, fine = (self._measure(system) / self._levels).tolist()
         return fine if 1 / _STALE_SHAPE < coarse / fine < _STALE_SHAPE else None
 
     def _measure(self, system: System) -> Tensor:
-        return (self._tests * system.push(self._tests)).sum(dim=0)
+        return (self._tests * system.signal.times(self._tests)).sum(dim=0)
 
 
 def _through_forward(system: System, fields: Tensor) -> Tensor:

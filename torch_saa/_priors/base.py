@@ -15,11 +15,12 @@ from .._operators.foreign import adopt
 from .._operators.sampling import Sampler, sampler
 from .._support.modes import plain_modes
 from .._support.random import draw_count, generator
+from .._support.state import is_restated
 from .field import Field
 from .means import Trend
 
 # A covariance (n, n) ↦ the factor by which it must grow to explain the data's scatter.
-Gain = Callable[[LinearOperator], float]
+Growth = Callable[[LinearOperator], float]
 
 
 class Prior(Module, ABC):
@@ -28,6 +29,12 @@ class Prior(Module, ABC):
     A kind must give `size`, `covariance`, `fixed_mean` and `hyperparameters`. Tensors have the
     module's dtype and device, and are differentiable in its parameters.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # An inherited sampler would go on drawing from the parent's covariance.
+        if is_restated(cls, "covariance", "sampler"):
+            cls.sampler = Prior.sampler  # type: ignore[method-assign]
 
     @property
     @abstractmethod
@@ -46,12 +53,18 @@ class Prior(Module, ABC):
     def hyperparameters(self) -> dict[str, Tensor]:
         """What a fit reports, by name: scalars or vectors, in the user's units."""
 
+    def roles(self) -> dict[str, str]:
+        """For keys of `hyperparameters`: "variance", "length", "scale", "shape", "coefficient" or
+        "other". The usual keys, such as "variance" and "lengthscale", need no entry.
+        """
+        return {}
+
     def trends(self) -> list[Trend]:
         """The parts of μ whose coefficients are free, and are fitted in closed form."""
         return []
 
     def fields(self) -> list[Field]:
-        """The geometry behind Q, the main field first. Without any, G has no low rank."""
+        """The geometry behind Q, the main `Prior.Field` first. Preconditioners need one."""
         return []
 
     def blocks(self) -> dict[str, tuple[np.ndarray, "Prior | None"]]:
@@ -63,7 +76,7 @@ class Prior(Module, ABC):
         cure = "Use posterior.block(name).at(locations)" if self.blocks() else "Use predict(L)"
         raise ValueError(f"{type(self).__name__} has no single domain to find places in. {cure}.")
 
-    def start(self, gain: Gain, *, everything: bool = False) -> None:
+    def start(self, gain: Growth, *, everything: bool = False) -> None:
         """Set the parameters that have no value yet, or with `everything` all that are free."""
 
     def notes(self, prefix: str = "") -> Iterator[str]:
@@ -72,7 +85,8 @@ class Prior(Module, ABC):
 
     def sampler(self, *, rough: bool = False) -> Sampler:
         """A source of (n, k) draws from N(0, Q), as in `Domain.sampler`."""
-        return sampler(adopt(self.covariance(), self.size))
+        whole = [x.locations() for x in self.fields() if x.size == self.size]
+        return sampler(adopt(self.covariance(), self.size), *whole[:1])
 
     @property
     def mean(self) -> Tensor:
@@ -97,3 +111,5 @@ class Prior(Module, ABC):
         """(count, n) draws from the prior. The same `seed` gives the same draws."""
         count, rng = draw_count(count, self.mean, "count"), generator(seed)
         return self.mean + self.sampler()(rng, count).T
+
+    Field = Field

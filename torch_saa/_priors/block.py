@@ -16,7 +16,9 @@ from .._operators.matrices import Sparse
 from .._operators.psi import Congruence
 from .._operators.sampling import Sampler
 from .._support.inputs import instance
-from .base import Gain, Prior
+from .._support.roles import records_of
+from .._support.state import is_restated
+from .base import Growth, Prior
 from .field import Field
 from .means import Trend
 
@@ -76,6 +78,8 @@ class BlockPrior(Prior):
             for name, _, prior in self._parts()
             for field in prior.fields()
         ]
+        if is_restated(type(self), "covariance", "fields"):
+            found = [replace(field, is_exact=False) for field in found]
         return sorted(found, key=lambda field: (field.is_white, -field.size))
 
     def hyperparameters(self) -> dict[str, Tensor]:
@@ -85,7 +89,14 @@ class BlockPrior(Prior):
             for key, value in prior.hyperparameters().items()
         }
 
-    def start(self, gain: Gain, *, everything: bool = False) -> None:
+    def roles(self) -> dict[str, str]:
+        return {
+            f"{name}_{x.name}": x.role
+            for name, _, prior in self._parts()
+            for x in records_of(prior)
+        }
+
+    def start(self, gain: Growth, *, everything: bool = False) -> None:
         def share(name: str, part: LinearOperator) -> float:
             placement = self._placement(name).to(part.device, part.dtype)
             return gain(Congruence(placement, adopt(part, part.shape[0]))) / len(self._names)

@@ -1,13 +1,13 @@
 """What a preconditioner needs to know of a prior's geometry."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._domains.base import Domain
-from .._domains.points import Points
+from .._domains.points import Points, as_domain
 from .._operators.base import Operator
 from .._operators.matrices import Identity
 from .._operators.scattered import Kernel
@@ -19,18 +19,28 @@ class Field:
     """Unknowns with a geometry, which a basis can interpolate.
 
     Attributes:
-        domains: The Kronecker factors, slowest first.
-        kernel: Covariances between float64 locations (a, axes) and (b, axes) of all of them.
-        batched: Whether `kernel` is known to take leading batch dimensions.
+        domains: A domain, or a tuple of Kronecker factors with the slowest first.
+        kernel: Covariances (a, b) between float64 locations (a, axes) and (b, axes) of all of them.
+            Only speed depends on how well it matches Q, unless it `is_exact`.
+        is_exact: Whether Q is known to be `kernel`, which then takes leading batch dimensions too.
         placement: A sparse float64 map from the field to the prior's unknowns; None if they are it.
         is_white: Whether its values are independent, so that there is nothing to interpolate.
     """
 
     domains: tuple[Domain, ...]
     kernel: Kernel
-    batched: bool = False
+    _: KW_ONLY
+    is_exact: bool = False
     placement: Operator | None = None
     is_white: bool = False
+
+    def __post_init__(self) -> None:
+        given = self.domains if isinstance(self.domains, tuple) else (self.domains,)
+        object.__setattr__(self, "domains", tuple(map(as_domain, given)))
+
+    @property
+    def axes(self) -> int:
+        return sum(domain.points.shape[1] for domain in self.domains)
 
     @property
     def size(self) -> int:

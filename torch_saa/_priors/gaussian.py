@@ -1,5 +1,6 @@
 """A prior with any GPyTorch kernel."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -19,14 +20,17 @@ from .._operators.foreign import adopt
 from .._operators.matrices import Diagonal, Sparse
 from .._operators.psi import Congruence
 from .._operators.sampling import Sampler
+from .._support.cache import Cache, version_of
 from .._support.constraints import needs_start, start_positive, value_of
 from .._support.inputs import as_locations, instance
 from .._support.modes import plain_modes
 from .._support.random import generator
-from .base import Gain, Prior
+from .._support.roles import parameter_records
+from .._support.state import Constants, is_restated
+from .base import Growth, Prior
 from .field import Field
+from .matern_kernel import SavedSmoothness
 from .means import TABULATED, Trend, as_mean, trend_of
-from .reporting import other_kernel_values, other_mean_values
 from .stationarity import is_known_isotropic, is_known_stationary, proves_stationary
 
 # Points at which a kernel's variance is averaged, and its claim to be stationary checked.
@@ -35,9 +39,13 @@ _SAMPLE = 12
 _START_LENGTH = 0.2
 # In extents of the domain: F hardly changes with a longer length scale.
 _FAR_BEYOND_DOMAIN = 3.0
+# The attributes in which GPyTorch's kernels keep a factor on the whole kernel.
+_FACTORS = ("raw_outputscale", "raw_variance")
+# A kernel's own values stay clear of these keys.
+_TAKEN_KEYS = ("noise", "variance", "mean", "lengthscale")
 
 
-class GaussianPrior(Prior):
+class GaussianPrior(SavedSmoothness, Constants, Prior):
     """A prior with any GPyTorch kernel and mean, which are converted to float64 in place.
 
     Args:
@@ -58,8 +66,7 @@ class GaussianPrior(Prior):
         if covar_module.batch_shape:
             raise ValueError("covar_module must have no batch shape. Build one model for each.")
         self.mean_module = as_mean("zero" if mean_module is None else mean_module)
-        self.register_buffer("_points", self._domain.points, persistent=False)
-        self.register_buffer("_scale", None, persistent=False)
+        self._hold(_points=self._domain.points, _scale=None)
         if not self._domain.has_axes and any(
             x.has_lengthscale and x.lengthscale.numel() > 1 for x in self._kernels()
         ):
@@ -70,7 +77,7 @@ class GaussianPrior(Prior):
         positions, count = self._domain.embed(self._points), len(self._points)
         self._centre = positions.mean(dim=0)
         self._sample = positions[generator(0).choice(count, min(count, _SAMPLE), replace=False)]
-        self._verdict: tuple[list, bool] | None = None
+        self._cache = Cache()
         self.to("cpu", torch.float64)
         with torch.no_grad():
             self._mean_values()
@@ -99,6 +106,12 @@ class GaussianPrior(Prior):
     def extension(self, locations: Any) -> Extension:
         places = as_locations(locations, self._points.shape[1])
         found = self._domain.extension(places, self._kernel())
+        if found.remainder and is_restated(type(self), "covariance", "extension"):
+            warnings.warn(
+                f"{type(self).__name__} has a covariance of its own, but between its points only "
+                "the kernel is known, so that is used. Put the change into the kernel instead.",
+                stacklevel=2,
+            )
         if found.of_mean is None:
             return found
         if not isinstance(self.mean_module, TABULATED):
@@ -117,37 +130,22 @@ class GaussianPrior(Prior):
 
     def fields(self) -> list[Field]:
         kernel, embed = self._kernel(), self._domain.embed
-        scale = self._scale
-        placement = (
-            None
-            if scale is None
-            else Sparse.from_scipy(scipy.sparse.diags_array(scale.cpu().numpy()))
-        )
-        return [
-            Field(
-                (self._domain,), lambda a, b: kernel(embed(a), embed(b)), kernel.batched, placement
-            )
-        ]
+        is_exact = kernel.batched and not is_restated(type(self), "covariance", "fields")
+        placement = self._cache.get("placement", self._scale, self._placement)
+
+        def between(left: Tensor, right: Tensor) -> Tensor:
+            return kernel(embed(left), embed(right))
+
+        return [Field((self._domain,), between, is_exact=is_exact, placement=placement)]
 
     def hyperparameters(self) -> dict[str, Tensor]:
-        level = getattr(self.mean_module, "coefficients", None)
-        if level is None:
-            values = self._mean_values()
-            level = values[0] + (values - values[0]).mean()
-        own = {
-            "variance": self.variance,
-            **self._lengthscales(),
-            **other_kernel_values(self.covar_module),
-        }
-        trends = self.trends()
-        others = (
-            {x.key: x.coefficients for x in trends}
-            if trends
-            else other_mean_values(self.mean_module)
-        )
-        return own | others | {"mean": level}
+        return {name: value for name, (value, _) in self._values_and_roles().items()}
 
-    def start(self, gain: Gain, *, everything: bool = False) -> None:
+    @torch.no_grad()
+    def roles(self) -> dict[str, str]:
+        return {name: role for name, (_, role) in self._values_and_roles().items()}
+
+    def start(self, gain: Growth, *, everything: bool = False) -> None:
         lengths = [x for x in self._kernels() if x.has_lengthscale]
         if lengths := [x for x in lengths if needs_start(x.raw_lengthscale, everything)]:
             # Several keep their ratios.
@@ -211,14 +209,36 @@ class GaussianPrior(Prior):
         unchecked = BoundKernel(self.covar_module, False, 0 * self._centre, self._points)
         if not self.covar_module.is_stationary:
             return unchecked
-        theta = [x.tolist() for x in self.covar_module.state_dict().values()]
-        if self._verdict is None or self._verdict[0] != theta:
-            positions, spacing = self._domain.embed(self._domain.points), self._domain.resolution
-            self._verdict = (
-                theta,
-                proves_stationary(unchecked, positions, self._sample, torch.from_numpy(spacing)),
-            )
-        return replace(unchecked, stationary=self._verdict[1])
+
+        def check() -> bool:
+            positions = self._domain.embed(self._domain.points)
+            spacing = torch.from_numpy(self._domain.resolution)
+            return proves_stationary(unchecked, positions, self._sample, spacing)
+
+        verdict = self._cache.get("stationary", version_of(self.covar_module), check)
+        return replace(unchecked, stationary=verdict)
+
+    def _placement(self) -> Sparse | None:
+        if self._scale is None:
+            return None
+        return Sparse.from_scipy(scipy.sparse.diags_array(self._scale.cpu().numpy()))
+
+    def _values_and_roles(self) -> dict[str, tuple[Tensor, str]]:
+        found = {"variance": (self.variance, "variance")}
+        found |= {name: (x, "length") for name, x in self._lengthscales().items()}
+        found |= _other_kernel_values(self.covar_module)
+        coefficients = {x.key: x.coefficients for x in self.trends()} or {
+            f"mean_{x.name}": x.value
+            for x in parameter_records(self.mean_module)
+            if x.name != "raw_constant"
+        }
+        level = getattr(self.mean_module, "coefficients", None)
+        if level is None:
+            values = self._mean_values()
+            level = values[0] + (values - values[0]).mean()
+        return found | {
+            name: (x, "coefficient") for name, x in (coefficients | {"mean": level}).items()
+        }
 
     def _set_mean(self, value: Any) -> None:
         before, self.mean_module = self.mean_module, as_mean(value).to(self._points)
@@ -229,13 +249,20 @@ class GaussianPrior(Prior):
             self.mean_module = before
             raise
 
-    def _apply(self, fn: Any, recurse: bool = True) -> "GaussianPrior":
-        before = self._points.dtype
-        super()._apply(fn, recurse)
-        if self._points.dtype != before:
-            # From the source, so that float32 and back does not leave rounded coordinates.
-            self._points = self._domain.points.to(self._points)
-        return self
+
+def _other_kernel_values(kernel: Kernel) -> dict[str, tuple[Tensor, str]]:
+    """All but the variance and the lengths, such as "period_length". Namesakes form a vector."""
+    found: dict[str, tuple[Tensor, str]] = {}
+    for record in parameter_records(kernel):
+        attribute = record.name.rpartition(".")[2]
+        if attribute == "raw_lengthscale" or record.name == "raw_outputscale":
+            continue
+        key = attribute.removeprefix("raw_")
+        key = f"kernel_{key}" if key.endswith(_TAKEN_KEYS) else key
+        earlier = found[key][0].reshape(-1) if key in found else record.value.new_zeros(0)
+        value = torch.cat([earlier, record.value.reshape(-1)]).squeeze(0)
+        found[key] = value, "scale" if attribute in _FACTORS else record.role
+    return found
 
 
 def _variances(kernel: Kernel) -> list[tuple[Kernel, str]]:
@@ -244,4 +271,4 @@ def _variances(kernel: Kernel) -> list[tuple[Kernel, str]]:
         return [place for part in kernel.kernels for place in _variances(part)]
     if isinstance(kernel, ProductKernel):
         return next(filter(None, map(_variances, kernel.kernels)), [])
-    return [(kernel, name) for name in ("raw_outputscale", "raw_variance") if hasattr(kernel, name)]
+    return [(kernel, name) for name in _FACTORS if hasattr(kernel, name)]

@@ -1,5 +1,6 @@
 """The separable prior of a field in space and time."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -20,10 +21,14 @@ from .._operators.sampling import Sampler, dense_root
 from .._support.constraints import set_positive
 from .._support.inputs import instance
 from .._support.modes import plain_modes
-from .base import Gain, Prior
+from .._support.roles import Hyperparameter, records_of
+from .._support.state import is_restated
+from .base import Growth, Prior
 from .field import Field
 from .gaussian import GaussianPrior
 from .means import Trend
+
+_OF_THE_WHOLE = {"variance", "coefficient"}
 
 
 class KroneckerPrior(Prior):
@@ -77,28 +82,15 @@ class KroneckerPrior(Prior):
         ]
 
     def fields(self) -> list[Field]:
-        return [
-            _product(time, space) for time in self.time.fields() for space in self.space.fields()
-        ]
+        is_own = not is_restated(type(self), "covariance", "fields")
+        pairs = itertools.product(self.time.fields(), self.space.fields())
+        return [_product(time, space, is_own) for time, space in pairs]
 
     def hyperparameters(self) -> dict[str, Tensor]:
-        time, space = self.time.hyperparameters(), self.space.hyperparameters()
-        has_mean = self.time.trends() or any(
-            x.requires_grad for x in self.time.mean_module.parameters()
-        )
-        return (
-            {name: x for name, x in space.items() if name.endswith("variance")}
-            | {
-                f"time_{name}": x
-                for name, x in time.items()
-                if name != "variance" and (has_mean or "mean" not in name)
-            }
-            | {
-                name if "mean" in name else f"space_{name}": x
-                for name, x in space.items()
-                if not name.endswith("variance")
-            }
-        )
+        return {name: x.value for name, x in self._records().items()}
+
+    def roles(self) -> dict[str, str]:
+        return {name: x.role for name, x in self._records().items()}
 
     def blocks(self) -> dict[str, tuple[np.ndarray, Prior | None]]:
         frames = self.space.size * np.arange(self.time.size)[:, None]
@@ -121,13 +113,24 @@ class KroneckerPrior(Prior):
         offset = None if found.offset is None else found.offset.repeat(frames)
         return Extension(each_frame(found.matrix), each_frame(found.of_mean), offset, remainder)
 
-    def start(self, gain: Gain, *, everything: bool = False) -> None:
+    def start(self, gain: Growth, *, everything: bool = False) -> None:
         self.time.start(lambda _: 1.0, everything=everything)
         self.space.start(lambda space: gain(self._over_time(space)), everything=everything)
 
     def notes(self, prefix: str = "") -> Iterator[str]:
         yield from self.time.notes(f"{prefix}time ")
         yield from self.space.notes(f"{prefix}space ")
+
+    def _records(self) -> dict[str, Hyperparameter]:
+        """The variance and the mean are those of the whole. The rest say whose they are."""
+        time, space = records_of(self.time), records_of(self.space)
+        is_learned = (x.requires_grad for x in self.time.mean_module.parameters())
+        hidden = {"variance"} if self.time.trends() or any(is_learned) else _OF_THE_WHOLE
+        records = {x.name: x for x in space if x.role == "variance"}
+        records |= {f"time_{x.name}": x for x in time if x.role not in hidden}
+        return records | {
+            x.name if x.role in _OF_THE_WHOLE else f"space_{x.name}": x for x in space
+        }
 
     def _set_mean(self, value: Any) -> None:
         self.space.mean = value
@@ -149,7 +152,7 @@ class KroneckerPrior(Prior):
         return Kronecker(time, adopt(space, space.shape[0]))
 
 
-def _product(time: Field, space: Field) -> Field:
+def _product(time: Field, space: Field, is_own: bool) -> Field:
     split = time.domains[0].points.shape[1]
 
     def kernel(left: Tensor, right: Tensor) -> Tensor:
@@ -161,7 +164,7 @@ def _product(time: Field, space: Field) -> Field:
     return Field(
         time.domains + space.domains,
         kernel,
-        time.batched and space.batched,
-        placement,
-        space.is_white,
+        is_exact=is_own and time.is_exact and space.is_exact,
+        placement=placement,
+        is_white=space.is_white,
     )

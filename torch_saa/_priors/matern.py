@@ -47,7 +47,8 @@ class MaternPrior(ScaledPrior):
         super().__init__(domain, kernel, variance, mean)
         self._ard = ard
         if scale is not None:
-            self._scale = real_vector(scale, "scale")
+            self._hold(_scale=real_vector(scale, "scale"))
+            assert self._scale is not None
             if len(self._scale) != self.size or (self._scale < 0).any() or not self._scale.any():
                 raise ValueError(
                     f"scale must hold one factor for each of the {self.size} unknowns, none below "

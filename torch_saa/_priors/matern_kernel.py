@@ -1,11 +1,12 @@
 """The Matérn kernel of any smoothness, accurate at any distance from the origin."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, MaternKernel
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
@@ -41,6 +42,13 @@ class Matern(Kernel):
     def nu(self) -> Tensor | float:
         return value_of(self, "raw_nu") if hasattr(self, "raw_nu") else self._nu
 
+    @nu.setter
+    def nu(self, value: float) -> None:
+        if hasattr(self, "raw_nu"):
+            set_positive(self, "raw_nu", value, "nu")
+        else:
+            self._nu = value
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if not diag:
             x1, x2 = x1[..., :, None, :], x2[..., None, :, :]
@@ -51,6 +59,36 @@ class Matern(Kernel):
             squares = [sum(squares[1:], squares[0])]
         scaled = [square * rate for square, rate in zip(squares, rates, strict=True)]
         return _Correlation.apply(sum(scaled[1:], scaled[0]), self.nu)
+
+
+class SavedSmoothness(torch.nn.Module):
+    """A module whose `state_dict` says which fixed ν each Matérn of its `covar_module` has."""
+
+    covar_module: Any
+
+    def _matern_kernels(self) -> list[Any]:
+        kernels = (x for x in self.covar_module.modules() if isinstance(x, Matern | MaternKernel))
+        return [x for x in kernels if not isinstance(x.nu, Tensor)]
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if values := [x.nu for x in self._matern_kernels()]:
+            destination[f"{prefix}nu"] = torch.tensor(values, dtype=torch.float64, device="cpu")
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        kernels = self._matern_kernels()
+        # Format 1 did not hold ν, so the module keeps its own.
+        if len(kernels) == len(state_dict.get(f"{prefix}nu", ())) > 0:
+            for kernel, saved in zip(kernels, state_dict.pop(f"{prefix}nu").tolist(), strict=True):
+                # A state may have been cast to float32 as a whole.
+                if not math.isclose(saved, kernel.nu, rel_tol=1e-6):
+                    warnings.warn(
+                        f"The state was fitted with nu={saved:g}, which replaces this model's "
+                        f"nu={kernel.nu:g}. To keep that, delete the key {prefix + 'nu'!r} first.",
+                        stacklevel=2,
+                    )
+                    kernel.nu = saved
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 class _Correlation(torch.autograd.Function):

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._support.constraints import is_unstarted, mark_unstarted
 from .._support.inputs import option, real_matrix, real_vector
 from .._support.modes import plain_modes
+from .._support.state import Constants
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def _of_constant(mean: LearnedConstant, points: Tensor) -> Trend | None:
     return Trend(ones, mean.coefficients, (mean.raw_constant,), mean.assign, mean.start)
 
 
-class DriftMean(Mean):
+class DriftMean(Constants, Mean):
     """The mean X β, for an (n, p) matrix `X` of covariates. Include a column of ones for a level.
 
     β is no parameter of the optimiser. Each evaluation of the objective, and each posterior, finds
@@ -100,7 +101,7 @@ class DriftMean(Mean):
     def __init__(self, X: Any) -> None:
         super().__init__()
         covariates = real_matrix(X, "X")
-        self.register_buffer("covariates", covariates, persistent=False)
+        self._hold(covariates=covariates)
         self.register_buffer("beta", covariates.new_zeros(covariates.shape[1]))
 
     @property

@@ -1,1 +1,1 @@
-"""The system at one θ, the autograd `Function`, and the solvers that it runs on."""
+"""The autograd `Function`, and the solvers that it runs on."""

@@ -1,12 +1,14 @@
 """The contract of a solver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from .._operators.base import Gradients, Operator
-from .system import System
+from .._preconditioners.base import Factor
+from .._system.system import System
 
 # Products for each row of a matrix: one to form it, and part of one for its gradient.
 _PRODUCTS_PER_ROW = 1.6
@@ -21,7 +23,6 @@ class Report:
     # The estimated bias of the log-determinant from stopping Lanczos.
     truncation: float = 0.0
     iterations: float = 0.0
-    products: int = 0
     # Why the result falls short of its tolerance, with the remedy; empty if it does not.
     failure: str = ""
 
@@ -32,6 +33,8 @@ class Solver(ABC):
     # The tensors that Ψ depends on, in the order of `derivative`'s result.
     inputs: tuple[Tensor, ...]
     report: Report
+    # Whether `later_inverse_form` saves passes over A.
+    shares_blocks = False
 
     @abstractmethod
     def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
@@ -40,6 +43,13 @@ class Solver(ABC):
     def inverse_form(self, rhs: Tensor, accuracy: float) -> Tensor:
         """rhsᵀ Ψ⁻¹ rhs (p, p), to a relative `accuracy` for every combination of the columns."""
         return rhs.T @ self.solve(rhs, accuracy * len(rhs))
+
+    def later_inverse_form(self, rhs: Tensor, accuracy: float) -> Callable[[], Tensor]:
+        """The same, to be called after `logdet_and_solve`, whose block these solves may share."""
+        return lambda: self.inverse_form(rhs, accuracy)
+
+    def start_from(self, solutions: Tensor) -> None:  # noqa: B027
+        """Let `logdet_and_solve` begin with `solutions` (m, k) from a nearby θ, if that helps."""
 
     def explained(self, forward: Operator, fields: Tensor, tolerance: float) -> Tensor:
         """(k,) xᵀ Aᵀ Ψ⁻¹ A x for each column x of `fields` (n, k), where A is `forward`."""
@@ -69,6 +79,10 @@ class DirectSolver(Solver):
     @abstractmethod
     def explained_variance(self) -> Tensor:
         """(n,) the diagonal of Q Aᵀ Ψ⁻¹ A Q."""
+
+    def factor(self) -> Factor | None:
+        """The factorisation as a preconditioner for nearby θ, if it can serve as one."""
+        return None
 
 
 def dense_requirements(parts: list[Operator], copies: int, cubes: float) -> tuple[float, float]:

@@ -1,22 +1,26 @@
-"""From the options that a user chose to a solver."""
+"""From the options that a user chose to a solver, and to another if that proves too slow."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from torch import Tensor
 
 from .._preconditioners.base import Factor, Preconditioner
 from .._preconditioners.choice import Request, factor_of, resolve
 from .._support.inputs import instance, option
+from .._system.system import System
 from .base import DirectSolver, Solver
 from .cholesky import CholeskySolver
 from .gaps import GapSolver
 from .kronecker import KroneckerSolver
-from .lanczos import LanczosOptions, LanczosSolver
+from .lanczos import LanczosOptions, LanczosSolver, OverBudget
 from .model_space import ModelSpaceSolver
-from .system import System
 
-Factors = Callable[[Preconditioner | None, System], Factor]
+T = TypeVar("T")
+# A number of rows ↦ (rows, N) vectors for the log-determinant, where N may be 0.
+Probes = Callable[[int], Tensor]
 
 _DIRECT: tuple[type[DirectSolver], ...] = (KroneckerSolver, ModelSpaceSolver, CholeskySolver)
 # As `Operator.cost`: what Lanczos adds to a product for each datum, and work too small to matter.
@@ -41,38 +45,63 @@ class Strategy:
             kinds = '"auto", None or a basis or other Preconditioner'
             instance(self.preconditioner, "preconditioner", Preconditioner | None, kinds)
 
+    def break_even(self, system: System) -> float:
+        """The Lanczos products that cost as much as the exact method; infinite if that is out."""
+        _, cost, memory = _direct(system)
+        if self.method != "auto" or memory > system.workspace.memory:
+            return math.inf
+        return max(cost - _TRIVIAL_COST, 0) / product_cost(system)
+
     def is_exact(self, system: System, lanczos_products: float) -> bool:
         """Whether to use a direct solver, if Lanczos would need about so many products."""
-        if self.method != "auto":
-            return self.method == "exact"
-        _, cost, memory = _direct(system)
-        product = system.psi.cost + _LANCZOS_ENTRY_COST * len(system.data)
-        fits = memory <= system.workspace.memory
-        return fits and cost <= lanczos_products * product + _TRIVIAL_COST
+        return self.method == "exact" or self.break_even(system) <= lanczos_products
 
     def gaps(self, system: System) -> int:
         """How many gaps a `GapSolver` would fill; 0 if it is unsuited or not wanted."""
         automatic = self.method == "auto" and self.preconditioner == "auto"
         return GapSolver.gaps(system) if automatic and self.through_gaps else 0
 
-    def resolve(self, system: System, columns: int) -> Preconditioner | None:
-        """The preconditioner, for Lanczos runs on so many columns at each θ."""
-        return resolve(self.preconditioner, system, columns)
+    def with_lanczos(self, **changes: float) -> "Strategy":
+        return replace(self, lanczos=replace(self.lanczos, **changes))  # type: ignore[arg-type]
 
     def iterative_solver(
+        self, system: System, probes: Probes, columns: int, factor: Factor | None = None
+    ) -> Solver:
+        """Without a `factor`, the preconditioner is for Lanczos runs on so many `columns`."""
+        if gaps := self.gaps(system):
+            # Its steps push nothing through Q.
+            return GapSolver(system, probes(gaps), replace(self.lanczos, max_products=math.inf))
+        factor = factor or factor_of(resolve(self.preconditioner, system, columns), system)
+        return LanczosSolver(system, factor, probes(len(system.data)), self.lanczos)
+
+    def run(
         self,
         system: System,
-        probes: Callable[[int], Tensor],
+        probes: Probes,
         columns: int,
-        factors: Factors = factor_of,
-    ) -> Solver:
-        """`probes` gives (rows, N) vectors for the log-determinant, and N may be 0."""
-        # Built here, so that it is differentiable whoever asks for it first.
-        _ = system.psi
-        if gaps := self.gaps(system):
-            return GapSolver(system, probes(gaps), self.lanczos)
-        factor = factors(self.resolve(system, columns), system)
-        return LanczosSolver(system, factor, probes(len(system.data)), self.lanczos)
+        steps: float,
+        work: Callable[[Solver], T],
+    ) -> T:
+        """`work` with the cheaper solver, if each of so many `columns` takes about `steps`.
+
+        Lanczos may spend what the exact method would. After that the exact method is kept.
+        """
+
+        def overruns() -> list[int]:
+            return system.remember("overruns", list, self, system.workspace.basis_choice)
+
+        if not (overruns() or self.is_exact(system, columns * steps)):
+            budgeted = self.with_lanczos(max_products=self.break_even(system))
+            try:
+                return work(budgeted.iterative_solver(system, probes, columns))
+            except OverBudget as overrun:
+                overruns().append(overrun.steps)
+        return work(direct_solver(system))
+
+
+def product_cost(system: System) -> float:
+    """Of one Lanczos step on one vector, without the preconditioner."""
+    return system.psi.cost + _LANCZOS_ENTRY_COST * len(system.data)
 
 
 def direct_solver(system: System) -> DirectSolver:
@@ -83,9 +112,14 @@ def direct_solver(system: System) -> DirectSolver:
     return kind(system)
 
 
+def exact_cost(system: System) -> float:
+    """Of F with its gradient, as `Operator.cost`."""
+    return _direct(system)[1]
+
+
 def is_trivial(system: System) -> bool:
     """Whether the exact method takes no time to speak of."""
-    return max(_direct(system)[1], len(system.data) * system.covariance.cost) <= _TRIVIAL_COST
+    return max(exact_cost(system), len(system.data) * system.covariance.cost) <= _TRIVIAL_COST
 
 
 def _direct(system: System) -> tuple[type[DirectSolver], float, float]:

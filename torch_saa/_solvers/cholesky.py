@@ -6,43 +6,64 @@ from torch import Tensor
 from .._linalg.cholesky import cholesky, cholesky_solve, inverse_triangle
 from .._operators.base import Gradients
 from .._operators.composite import Product
+from .._operators.matrices import Dense, Diagonal
+from .._preconditioners.base import Factor
+from .._preconditioners.projection import SeenColumns
+from .._support.precision import noise_share
+from .._system.system import System
 from .base import DirectSolver, Report, dense_requirements
-from .system import System
 
 # Dense m × m matrices that are alive at once, and multiples of m³ in the work on them.
 _COPIES, _CUBES = 3, 2
+# As `Operator.cost`: reading one entry of Q, and adding up its gradient.
+_ENTRY_COST = 1200
 
 
 class CholeskySolver(DirectSolver):
-    """Ψ = L Lᵀ, from m products."""
+    """Ψ = L Lᵀ, from m products, or from the entries of Q that the data see if that is cheaper."""
 
     def __init__(self, system: System) -> None:
-        self._system, self._psi, self.inputs = system, system.psi, system.psi.representation()
+        self._system, noise = system, system.noise
+        self._seen = None
+        if by_entries(system):
+            seen = SeenColumns.of(system)
+            self._seen = seen.operator.to(system.data.dtype)
+            self.inputs = (seen.core(system), *noise.representation())
+        else:
+            self.inputs = system.psi.representation()
         with torch.no_grad():
-            matrix, noise = system.signal.to_dense(), system.noise
+            matrix = dense_signal(system, None if self._seen is None else self.inputs[0])
             ratio = (matrix.diagonal() / noise.diagonal()).sum().item()
             self._root = cholesky(
                 noise.times(noise.unit_vectors(slice(0, len(matrix)))).add_(matrix)
             )
-        self.report = Report(signal_to_noise=ratio, products=len(matrix))
-        system.workspace.products += len(matrix)
+            self._noise_share = noise_share(noise.diagonal(), self._root.diagonal() ** -2)
+        self.report = Report(signal_to_noise=ratio * self._noise_share)
 
     @staticmethod
     def requirements(system: System) -> tuple[float, float] | None:
-        return dense_requirements([system.psi], _COPIES, _CUBES)
+        return min(_by_products(system), _from_entries(system) or (float("inf"), 0))
 
     def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:
         return cholesky_solve(self._root, rhs)
 
     def logdet_and_solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        return 2 * self._root.diagonal().log().sum()[None], self.solve(rhs)
+        return self._logdet()[None], self.solve(rhs)
 
     def derivative(self, logdet_weights: Tensor, vectors: Tensor, weights: Tensor) -> Gradients:
-        # Ψ⁻¹ = L⁻ᵀ L⁻¹, so the columns of L⁻ᵀ are probes that give the trace exactly.
-        return self._psi.quadratic_derivative(
-            torch.cat([inverse_triangle(self._root).T, vectors], dim=1),
-            torch.cat([logdet_weights.expand(len(self._root)), weights]),
-        )
+        rows, noise = len(self._root), self._system.noise
+        if self._seen is None:
+            # Ψ⁻¹ = L⁻ᵀ L⁻¹, so the columns of L⁻ᵀ are probes that give the trace exactly.
+            return self._system.psi.quadratic_derivative(
+                torch.cat([inverse_triangle(self._root).T, vectors], dim=1),
+                torch.cat([logdet_weights.expand(rows), weights]),
+            )
+        of_psi = torch.cholesky_inverse(self._root).mul_(logdet_weights)
+        of_psi.addmm_(vectors * weights, vectors.T)
+        of_core = self._seen.t_times(self._seen.t_times(of_psi).T)
+        if isinstance(noise, Diagonal):
+            return of_core, noise.scale_gradient(of_psi.diagonal()), *[None] * len(noise.weights)
+        return of_core, *noise.bilinear_derivative(of_psi, noise.unit_vectors(slice(0, rows)))
 
     def explained_variance(self) -> Tensor:
         cross = Product(self._system.covariance, self._system.forward.mT)
@@ -50,3 +71,39 @@ class CholeskySolver(DirectSolver):
         for block in cross.column_blocks(len(inverse_root)):
             total += cross.times(inverse_root[:, block]).square().sum(dim=1)
         return total
+
+    def factor(self) -> Factor:
+        factor = Factor(Dense(inverse_triangle(self._root)), self._logdet())
+        factor.noise_share = self._noise_share
+        return factor
+
+    def _logdet(self) -> Tensor:
+        return 2 * self._root.diagonal().log().sum()
+
+
+def dense_signal(system: System, core: Tensor | None = None) -> Tensor:
+    """A Q Aᵀ (m, m), without autograd. `core` is Q on the seen columns, if that is at hand."""
+    if not by_entries(system):
+        return system.signal.to_dense()
+    seen = SeenColumns.of(system)
+    operator = seen.operator.to(system.data.dtype)
+    return operator.times(operator.times(seen.core(system) if core is None else core).T)
+
+
+def by_entries(system: System) -> bool:
+    """Whether A Q Aᵀ is formed faster from entries of Q than from products."""
+    needs = _from_entries(system)
+    return needs is not None and needs < _by_products(system)
+
+
+def _by_products(system: System) -> tuple[float, float]:
+    return dense_requirements([system.psi], _COPIES, _CUBES)
+
+
+def _from_entries(system: System) -> tuple[float, float] | None:
+    if not (SeenColumns.suits(system) and system.covariance.has_entries):
+        return None
+    seen, rows = SeenColumns.count(system), len(system.data)
+    memory = system.data.element_size() * _COPIES * (rows**2 + seen**2)
+    cost = _ENTRY_COST * seen**2 + 2 * (seen + rows) * system.forward.cost + _CUBES * rows**3
+    return (cost, memory) if memory <= system.workspace.memory else None

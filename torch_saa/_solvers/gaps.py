@@ -16,10 +16,10 @@ from .._operators.composite import Kronecker, Product
 from .._operators.structure import separable_with_gaps
 from .._support.memory import blocks
 from .._support.random import gaussian
+from .._system.system import System
 from .base import Solver
 from .kronecker import KroneckerSolver, separable_requirements
 from .lanczos import LanczosOptions, run_lanczos
-from .system import System
 
 # In nats. What is left at the gaps returns amplified by the signal, and steps are cheap.
 _SOLVE_TOLERANCE = 1e-14

@@ -9,8 +9,8 @@ from .._operators.matrices import Dense, Diagonal
 from .._operators.psi import Psi
 from .._operators.structure import cross_factors, separable_factors
 from .._support.errors import IndefiniteError
+from .._system.system import System
 from .base import DirectSolver, Report, dense_requirements
-from .system import System
 
 # Dense matrices of a factor's order that are alive at once, and multiples of its cube in `eigh`.
 _COPIES, _CUBES = 8, 20
@@ -31,7 +31,6 @@ class KroneckerSolver(DirectSolver):
     def __init__(self, system: System, signal: Operator | None = None) -> None:
         time, space = (x.to_dense() for x in (system.signal if signal is None else signal).parts)
         noise = system.noise.scale
-        system.workspace.products += len(space)
         self._system, self.inputs = system, (time, space, noise)
         self._psi = Psi(
             Kronecker(Dense(time), Dense(space)), Diagonal(noise, order=len(time) * len(space))
@@ -45,7 +44,7 @@ class KroneckerSolver(DirectSolver):
         self._rotation = Kronecker(*map(Dense, self._vectors))
         spectrum = torch.outer(*self._values)
         self._inverse = 1 / (spectrum + noise.detach())
-        self.report = Report(signal_to_noise=(spectrum.sum() / noise).item(), products=len(space))
+        self.report = Report(signal_to_noise=(spectrum.sum() * self._inverse.mean()).item())
 
     @staticmethod
     def requirements(system: System) -> tuple[float, float] | None:

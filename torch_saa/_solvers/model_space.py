@@ -1,18 +1,17 @@
-"""The exact method for far more data than unknowns: Ψ = B Q Bᵀ + R is its own surrogate."""
+"""The exact method for far more data than unknowns, where the low-rank factor is exact."""
 
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._operators.base import Operator
+from .._operators.base import Gradients, Operator
 from .._operators.matrices import Diagonal
-from .._operators.structure import without_empty_columns
-from .._preconditioners.low_rank import factor_cost
-from .._preconditioners.projection import CORE_COPIES, Projection
-from .base import DirectSolver
-from .surrogate import SurrogateSolver
-from .system import System
+from .._preconditioners.base import Factor
+from .._preconditioners.low_rank import LowRankFactor, factor_cost
+from .._preconditioners.projection import CORE_COPIES, SeenColumns
+from .._system.system import System
+from .base import DirectSolver, Report
 
 # Data for each unknown, below which the data's own space is no larger to speak of.
 _LEAST_RATIO = 1.5
@@ -20,57 +19,48 @@ _LEAST_RATIO = 1.5
 _ONCE = 0.1
 
 
-class _SeenColumns(Projection):
-    """B is A without its empty columns, and `nodes[0]` (r,) are the indices of the others."""
-
-    @classmethod
-    def of(cls, system: System) -> Projection:
-        def compute() -> Projection:
-            operator, seen = without_empty_columns(system.forward.detach().to(torch.float64))
-            return cls(operator, [seen.nonzero()[:, 0]])
-
-        return system.workspace.remember("seen columns", compute)
-
-    def core(self, system: System) -> Tensor:
-        return system.covariance.entries(self.nodes[0][:, None], self.nodes[0])
-
-
-class ModelSpaceSolver(SurrogateSolver, DirectSolver):
+class ModelSpaceSolver(DirectSolver):
     """Works on r × r matrices, for the r unknowns that any datum sees. AᵀR⁻¹A is formed once."""
 
     def __init__(self, system: System) -> None:
-        # Built here, so that the factor's own use of it, without autograd, is not the first.
-        _ = system.covariance
-        self._system, self._seen = system, _SeenColumns.of(system)
-        super().__init__(system, self._seen)
-        self.report.products = self._seen.rank
-        system.workspace.products += self._seen.rank
+        self._system, self._seen = system, SeenColumns.of(system)
+        core = self._seen.core(system)
+        self.inputs = (core, system.noise.scale)
+        with torch.no_grad():
+            self._factor = LowRankFactor(self._seen, system, core=core)
+        self.report = Report(signal_to_noise=self._factor.signal_to_noise or 0.0)
 
     @staticmethod
     def requirements(system: System) -> tuple[float, float] | None:
-        plain = isinstance(system.noise, Diagonal) and system.given_signal is None
-        if not plain or system.forward.with_gradients().requires_grad:
+        if not (isinstance(system.noise, Diagonal) and SeenColumns.suits(system)):
             return None
-        rank = _SeenColumns.of(system).rank
+        rank = SeenColumns.count(system)
         if _LEAST_RATIO * rank > len(system.data):
             return None
         # Variances that change in proportion need a new AᵀR⁻¹A, and each datum's leverage.
         passes = rank * system.forward.cost * (1 if len(system.noise.scale) > 1 else _ONCE)
         return factor_cost(rank) + passes, 8.0 * CORE_COPIES * rank**2
 
+    def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:
+        return self._factor.solve(rhs)
+
     def logdet_and_solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         # To factor Q its diagonal was raised by about its rounding, which biases the logarithm.
         core = self.inputs[0].detach()
         raised = torch.finfo(core.dtype).eps * core.diagonal().sum()
-        self.report.truncation = (
-            (raised * self._factor.logdet_derivative[0].diagonal().sum()).abs().item()
-        )
-        return super().logdet_and_solve(rhs)
+        slope = self._factor.logdet_derivative[0].diagonal().sum()
+        self.report.truncation = (raised * slope).abs().item()
+        return self._factor.logdet[None].to(rhs.dtype), self.solve(rhs)
+
+    def derivative(self, logdet_weights: Tensor, vectors: Tensor, weights: Tensor) -> Gradients:
+        of_forms = self._factor.quadratic_derivative(vectors, weights)
+        pairs = zip(of_forms, self._factor.logdet_derivative, strict=True)
+        return tuple((form + logdet_weights * logdet).to(vectors.dtype) for form, logdet in pairs)
 
     def explained(self, forward: Operator, fields: Tensor, tolerance: float) -> Tensor:
         seen = fields[self._seen.nodes[0]].double()
-        gained, lost = ((root.T @ seen).square().sum(dim=0) for root in self._roots)
-        return (gained - lost).to(fields.dtype)
+        added, taken = ((root.T @ seen).square().sum(dim=0) for root in self._roots)
+        return (added - taken).to(fields.dtype)
 
     def explained_variance(self) -> Tensor:
         covariance = self._system.covariance
@@ -81,6 +71,9 @@ class ModelSpaceSolver(SurrogateSolver, DirectSolver):
                 columns[self._seen.nodes[0]] = root[:, block].to(columns)
                 total += sign * covariance.times(columns).square().sum(dim=1)
         return total
+
+    def factor(self) -> Factor:
+        return self._factor
 
     @cached_property
     def _roots(self) -> tuple[Tensor, Tensor]:

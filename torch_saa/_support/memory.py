@@ -59,3 +59,9 @@ def blocks(count: int, entries_each: int, budget: int = _BLOCK_ENTRIES) -> Itera
     width = max(1, budget // max(1, entries_each))
     for start in range(0, count, width):
         yield slice(start, min(start + width, count))
+
+
+def contiguous(matrix: torch.Tensor) -> torch.Tensor:
+    """`matrix` in row-major order: itself, or a copy."""
+    # As a batch of one, because torch transposes a plain matrix on a single thread.
+    return matrix[None].contiguous()[0]

@@ -10,6 +10,8 @@ from .errors import OPTIMISER_CURE
 
 # In nats, for up to a hundred data. Beyond this, rounding rather than the data would decide a fit.
 _TOLERABLE_ERROR, _FEW_DATA = 0.1, 100
+# How much more precisely all other data may predict a datum than the earlier ones do.
+_GIVEN_ALL_OTHERS = 30
 
 
 @dataclass(frozen=True)
@@ -56,3 +58,11 @@ def require_float64(make: Callable[[], torch.Tensor]) -> None:
             "even in a float32 model. Keep the model on the CPU. A projector can stay on that "
             "device: FunctionOperator(..., device=..., input_dtype=torch.float32)."
         ) from error
+
+
+def noise_share(noise: torch.Tensor, precisions: torch.Tensor) -> float:
+    """About tr(Ψ⁻¹ R) / m, from the diagonal of R and each datum's precision given earlier ones.
+
+    Where it is small, Ψ is well conditioned without the noise, however little of that there is.
+    """
+    return min(1.0, _GIVEN_ALL_OTHERS * (noise * precisions).mean().item())

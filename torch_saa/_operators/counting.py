@@ -1,0 +1,66 @@
+"""The one place where products with Q are counted."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .base import Gradients, Operator
+
+
+@dataclass(eq=False)
+class Tally:
+    """Vectors pushed through Q so far on this rank, for whatever purpose."""
+
+    products: int = 0
+
+
+class Counted(Operator):
+    """The symmetric `inner`, which adds each vector that it is applied to to `tally`."""
+
+    def __init__(self, inner: Operator, *, tally: Tally) -> None:
+        super().__init__(inner, tally=tally)
+        self.inner, self.tally = inner, tally
+
+    @property
+    def cost(self) -> float:
+        return self.inner.cost
+
+    def times(self, columns: Tensor) -> Tensor:
+        self.tally.products += columns.shape[1]
+        return self.inner.times(columns)
+
+    t_times = times
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.inner.entries(rows, columns)
+
+    def square(self, index: Tensor | None = None) -> Tensor:
+        """The dense block on `index` (r,), by default everything. It counts as r products."""
+        self.tally.products += self.shape[0] if index is None else len(index)
+        return self.inner.to_dense() if index is None else self.entries(index[:, None], index)
+
+    def quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        return self.inner.quadratic_derivative(vectors, weights)
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        return self.inner.bilinear_derivative(left, right)
+
+    def _diagonal(self) -> Tensor:
+        return self.inner.diagonal()
+
+    def _size(self) -> torch.Size:
+        return self.inner.shape
+
+    def _transpose_nonbatch(self) -> Operator:
+        return self
+
+
+def uncounted(operator: Operator) -> Operator:
+    """The operator itself, whose structure the rules can see."""
+    return operator.inner if isinstance(operator, Counted) else operator
+
+
+def counted_like(model: Operator, part: Operator) -> Operator:
+    """`part`, on the tally of `model` if that has one."""
+    return Counted(part, tally=model.tally) if isinstance(model, Counted) else part

@@ -1,0 +1,170 @@
+"""What outlasts one θ: A, the resources, and the cache of what was computed from A."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._operators.base import Operator
+from .._operators.checks import is_matrix_free, rounding_inside
+from .._operators.counting import Tally
+from .._operators.matrices import Sparse
+from .._operators.structure import select_rows
+from .._priors.field import Field
+from .._support.cache import Cache, same
+from .._support.memory import device_memory, require_memory
+from .._support.precision import require_float64
+from .._support.random import gaussian, generator
+from .._support.team import Team
+
+# A trainable A keeps its preconditioners until it has changed by this share.
+_SLIGHT_CHANGE = 0.1
+# A change within this multiple of what two calls differ by is no change.
+_REPEATS = 10
+
+
+class Version(NamedTuple):
+    """Of A. `exact` rises with any change, and `approximate` when a preconditioner should know."""
+
+    exact: int = 0
+    approximate: int = 0
+
+
+class Workspace(torch.nn.Module):
+    """A module, so that A moves with its model. The automatic preconditioner is saved with it.
+
+    Attributes:
+        operator: A, without the rows that have no datum.
+        rounding: The relative rounding measured inside a matrix-free A.
+        basis_choice: The code of the automatic preconditioner, on which F̂ depends.
+    """
+
+    basis_choice: Tensor
+    _last: Tensor | None
+    _chosen_for: Tensor | None
+
+    def __init__(self, operator: Operator, team: Team, memory_limit: float) -> None:
+        super().__init__()
+        self.team, self.memory_limit = team, memory_limit
+        self.cache, self.tally = Cache(), Tally()
+        self._present = Version()
+        self._geometry: Any = None
+        self.register_buffer("basis_choice", torch.zeros(1, dtype=torch.long, device="cpu"))
+        self.rounding = team.agree(rounding_inside(operator))
+        # Every row as it was given, so that a detour through float32 loses nothing.
+        self.operator = self._source = operator
+        self._selection: Sparse | None = None
+        self._forget_fingerprints()
+
+    @property
+    def products(self) -> int:
+        return self.tally.products
+
+    @property
+    def memory(self) -> float:
+        """The bytes that an automatic choice may count on."""
+        return min(self.memory_limit, device_memory(self.operator.device))
+
+    def require(self, needed: float, task: str, cure: str) -> None:
+        """Refuse a `task` that needs more bytes than there are."""
+        require_memory(needed, task, cure, self.operator.device, self.memory_limit)
+
+    def current(self) -> tuple[Operator, Version]:
+        """A, tied to its trainable tensors if autograd is on, and its version just now."""
+        if not is_matrix_free(self.operator):
+            return self.operator, self._present
+        with torch.enable_grad():
+            fingerprint = self._fingerprint()
+        is_trainable = fingerprint.requires_grad
+        self._compare(fingerprint.detach(), is_trainable)
+        tied = is_trainable and torch.is_grad_enabled()
+        return self.operator.with_gradients() if tied else self.operator, self._present
+
+    @torch.no_grad()
+    def check_agreement(self, data: Tensor) -> None:
+        """Refuse ranks that hold another A or other `data`, which has an entry for every row."""
+        if self.team.shared:
+            known = data.nan_to_num().to(self._source.device)[:, None]
+            sizes = [known.norm(), self._source.t_times(known).norm()]
+            self.team.check_agreement(torch.stack(sizes))
+
+    def keep_rows(self, observed: Tensor) -> None:
+        """Make `operator` the rows of the user's A that the mask `observed` marks."""
+        mask = observed.cpu().numpy()
+        self._selection = None if mask.all() else Sparse.selection(mask, len(mask))
+        self._rebuild(self.operator.zeros(0))
+
+    def on_rows(self, kept: Tensor) -> "Workspace":
+        """For the rows that the mask `kept` marks, with nothing chosen or computed yet."""
+        selection = Sparse.selection(kept.cpu().numpy(), len(kept))
+        new = copy.copy(self)
+        vars(new).update(
+            operator=select_rows(selection, self.operator.to(torch.float64)).to(
+                self.operator.dtype
+            ),
+            cache=Cache(),
+            _buffers={"basis_choice": torch.zeros_like(self.basis_choice)},
+        )
+        return new
+
+    def follow(self, fields: tuple[Field, ...]) -> None:
+        """Drop a choice of preconditioner that was made for another geometry."""
+        geometry = tuple(field.domains for field in fields)
+        if not same(self._geometry, geometry):
+            axes = sum(field.axes for field in fields[:1])
+            self.basis_choice = self.basis_choice.new_zeros(1 + axes)
+        self._geometry = geometry
+
+    def forget_choice(self) -> None:
+        """Choose the preconditioner again at its next use, for A as it is then."""
+        self.basis_choice = torch.zeros_like(self.basis_choice)
+        if self._last is not self._chosen_for:
+            self._chosen_for = self._last
+            self._present = self._present._replace(approximate=self._present.exact)
+
+    def _fingerprint(self) -> Tensor:
+        like = self.operator.zeros(0)
+        size = self.operator.shape[1]
+        vector = self.cache.get("fingerprint", like, lambda: gaussian(generator(0), size, 1, like))
+        return self.operator.times(vector)
+
+    @torch.no_grad()
+    def _compare(self, fingerprint: Tensor, is_trainable: bool) -> None:
+        if self._last is None or self._chosen_for is None:
+            self._last = self._chosen_for = fingerprint
+            self._jitter = _REPEATS * (self._fingerprint() - fingerprint).norm().item()
+        if (fingerprint - self._last).norm() <= self._jitter:
+            return
+        exact, approximate = self._present.exact + 1, self._present.approximate
+        change = (fingerprint - self._chosen_for).norm()
+        if not is_trainable or change > _SLIGHT_CHANGE * fingerprint.norm():
+            self._chosen_for, approximate = fingerprint, exact
+        self._last, self._present = fingerprint, Version(exact, approximate)
+
+    def _forget_fingerprints(self) -> None:
+        self._last = None
+        self._chosen_for = None
+        self._jitter = 0.0
+
+    def _apply(self, fn: Callable[[Tensor], Any], recurse: bool = True) -> "Workspace":
+        require_float64(lambda: fn(self.operator.zeros(0)))
+        target = fn(self.operator.zeros(0))
+        if target.dtype not in (torch.float32, torch.float64):
+            raise ValueError(
+                f"{target.dtype} is not supported. Use model.float() or model.double()."
+            )
+        if (target.dtype, target.device) != (self.operator.dtype, self.operator.device):
+            self._rebuild(target)
+        return super()._apply(fn, recurse)
+
+    def _rebuild(self, like: Tensor) -> None:
+        kept = self._source
+        if self._selection is not None:
+            kept = select_rows(self._selection, kept)
+        self.operator = kept.to(like)
+        self._present = Version(self._present.exact + 1, self._present.exact + 1)
+        # Nothing in it could be used again, so its memory is freed.
+        self.cache = Cache()
+        self._forget_fingerprints()
