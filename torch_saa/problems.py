@@ -129,7 +129,8 @@ def deblurring(
 
 def _blur(matrix: Tensor, columns: Tensor) -> Tensor:
     matrix = matrix.to(columns)
-    return (matrix @ columns.T.unflatten(1, matrix.shape) @ matrix).flatten(1).T
+    images = columns.T.contiguous().unflatten(1, matrix.shape)
+    return ((images @ matrix).mT.contiguous() @ matrix).mT.flatten(1).T
 
 
 def _head(size: int) -> Tensor:

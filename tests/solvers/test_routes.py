@@ -91,7 +91,8 @@ def test_variance_with_gaps_is_within_its_stated_error(gappy):
 
 
 def test_a_chosen_preconditioner_is_used_despite_gaps(gappy):
-    assert objective_of(gappy.model, preconditioner=None).estimate().products > 24
+    chosen, own = (objective_of(gappy.model, preconditioner=x).estimate() for x in (None, "auto"))
+    assert chosen.iterations > 2 * own.iterations
 
 
 def test_gaps_are_scaled_by_the_diagonal_of_the_complete_inverse():

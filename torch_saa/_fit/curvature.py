@@ -82,7 +82,7 @@ class Information:
         """From the inverse `form` of `tangents.rhs`, the true z = `weights`, and F's `gradient`."""
         count, is_variance = len(gradient), self._coordinates.is_variance
         whole = np.zeros((2 * count, 2 * count))
-        whole[np.ix_(tangents.is_used, tangents.is_used)] = form.cpu().numpy()
+        whole[np.ix_(tangents.is_used, tangents.is_used)] = ((form + form.T) / 2).cpu().numpy()
         vectors = torch.stack([tangents.vector, weights])
         own, mixed = (vectors @ tangents.columns[:, :count] / 2**0.5).cpu().double().numpy()
         is_variance = is_variance & (own > 0)

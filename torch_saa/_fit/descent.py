@@ -44,6 +44,7 @@ class State:
         point: The best so far.
         hessian: Its curvature, corrected by BFGS updates; without any, plain BFGS.
         radius: Of the trust region, at most 1.
+        refused: The x of the last trial, if it was not taken.
         gain: In nats, what is expected to be left.
         scatter: The Monte Carlo covariance of the gradient, once the descent has arrived.
         failure: Why it stopped short, with the remedy.
@@ -53,6 +54,7 @@ class State:
     hessian: np.ndarray
     effort: Effort
     radius: float = 1.0
+    refused: np.ndarray | None = None
     gain: float = math.inf
     scatter: np.ndarray | None = None
     failure: str = ""
@@ -80,7 +82,7 @@ def descend(objective: Objective, state: State, limits: Limits) -> Iterator[Stat
     while not state.failure:
         step = full_step(objective, state, limits)
         is_stalled = state.radius < _SMALLEST_RADIUS
-        effort = state.effort.approaching(0 if is_stalled else step.gain)
+        effort = state.effort.approaching(0 if is_stalled else step.gain, step.is_inside)
         yield (state := replace(state, gain=step.gain, effort=effort))
         # A refused step from a rough point takes a second evaluation.
         needed = 1 + (effort.is_near and not state.point.is_accurate)
@@ -88,7 +90,8 @@ def descend(objective: Objective, state: State, limits: Limits) -> Iterator[Stat
         if _has_arrived(objective, state, step, limits):
             scatter = objective.agree(_scatter(objective, state))
             more = effort.with_more_probes()
-            if not (more and affordable and scatters_too_much(state.hessian, scatter)):
+            hessian = state.hessian if state.point.curvature is None else _own_hessian(state.point)
+            if not (more and affordable and scatters_too_much(hessian, scatter)):
                 yield _finished(replace(state, scatter=scatter), step, objective, limits)
                 return
             point = objective.evaluate(step.x, more, state.point)
@@ -140,15 +143,22 @@ def advance(objective: Objective, state: State, step: Step) -> State:
     is_comparable = trial.epoch == before.epoch or is_clear
     # Within its noise the value has no say, and the gradients' own integral decides.
     if rise > noise or (rise > -noise and gain <= 0 and is_comparable):
-        state = replace(state, radius=step.length / 2, effort=state.effort.after(trial))
+        effort = state.effort.after(trial)
+        state = replace(state, radius=step.length / 2, refused=trial.x, effort=effort)
         if trial.is_accurate and not before.is_accurate:
             # The rough gradient may be what misled.
             return state.moved_to(objective.attempt(before.x, state.effort, before) or before)
         other = trial
     else:
-        state = state.moved_to(trial, forget=is_far)
+        # Corrections from rough gradients would decide when to stop.
+        state = state.moved_to(trial, forget=is_far or trial.is_accurate > before.is_accurate)
+        radius = state.radius
         if is_far or max(gain, -rise) > step.gain / 2:
-            state = replace(state, radius=min(max(state.radius, 2 * step.length), 1.0))
+            radius = min(max(radius, 2 * step.length), 1.0)
+        if state.refused is not None and trial.gradient @ (state.refused - trial.x) < 0:
+            # The optimum lies before that.
+            radius = min(radius, max(trial.distance(state.refused) / 2, state.radius / 2))
+        state = replace(state, radius=radius, refused=None)
         other = before
     if is_far or not is_comparable:
         return state
@@ -161,7 +171,7 @@ def _has_arrived(objective: Objective, state: State, step: Step, limits: Limits)
         return False
     enough = stopping_gain(point, limits)
     is_costly = not objective.route.is_trivial and point.curvature is not None
-    if is_costly and state.radius == 1 and point.distance(step.x) < _QUADRATIC:
+    if is_costly and point.distance(step.x) < min(_QUADRATIC, state.radius):
         enough = max(enough / _LEFT_BY_A_STEP, limits.tolerance)
     return step.gain < enough
 

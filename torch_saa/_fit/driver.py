@@ -85,11 +85,13 @@ def _run(mll: SAAMarginalLogLikelihood, limits: Limits, bar: Progress) -> FitRes
             bar.show(status, best.gain, stopping_gain(best.point, limits))
         assert best is not None
         return outcome(objective, best, limits, reweighting, products)
-    finally:
+    except BaseException:
         if best is None:
             model.load_state_dict(before)
         else:
             objective.move_to(best.point)
+        raise
+    finally:
         bar.close()
 
 

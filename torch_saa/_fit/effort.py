@@ -10,8 +10,9 @@ from .point import Point
 
 # Far from the optimum two probes give a direction. With N, θ scatters by its error / √N at most.
 _FAR_PROBES, _NEAR_PROBES, _MAX_PROBES = 2, 12, 96
-# In nats to gain: after a step from here, two probes are too few to show what is left.
-_NEAR_GAIN = 10.0
+# In nats to gain: after a step from here, two probes are too few to show what is left. The
+# first is for a step that the trust region cuts short.
+_NEAR_GAIN = (2.0, 10.0)
 # Far away, the bias of F in nats for each datum, and the data solve's tolerance beside it.
 _FAR_BIAS, _FAR_TIGHTENING = 4e-3, 0.3
 # Near, the bias as a share of F's scatter, and of the root of the least curvature. The latter keeps
@@ -59,9 +60,9 @@ class Effort:
         scatter = scatter if self.is_near else max(scatter, self.scatter / 2)
         return replace(self, scatter=scatter, flattest=flattest, steps=point.steps)
 
-    def approaching(self, gain: float) -> "Effort":
-        """At full accuracy, if only `gain` nats are left."""
-        return replace(self, is_near=True) if gain < _NEAR_GAIN else self
+    def approaching(self, gain: float, is_all: bool = True) -> "Effort":
+        """At full accuracy, if the next step gains only so many nats and that `is_all` there is."""
+        return replace(self, is_near=True) if gain < _NEAR_GAIN[is_all] else self
 
     def with_more_probes(self) -> "Effort | None":
         """Twice as many, if the user left that open."""

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from .._inference.hyperpriors import hyperparameters_of
+from .._solvers.base import HeadStart
 from .descent import Limits, State
 from .notes import notes_on
 from .objective import MAX_MEASURED, Objective
@@ -40,6 +41,7 @@ def outcome(
     with torch.no_grad():
         system = model.system()
     tails = [] if state.failure else list(heavy_tail_notes(objective, system, state))
+    system.leave(HeadStart, HeadStart(objective.route.factor, point.solution))
     records = hyperparameters_of(model)
     errors = Errors(records, coordinates, point, hessian, scatter)
     notes = (*notes_on(system, records, errors, point), *tails, *_support_notes(objective, point))

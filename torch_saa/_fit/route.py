@@ -43,7 +43,7 @@ class Route:
     """The solvers of one fit.
 
     Attributes:
-        is_exact: Whether the evaluations near the optimum are exact.
+        is_exact: Whether the evaluations are exact, or under the exact factor of a nearby θ.
         is_trivial: Whether an exact one takes no time to speak of.
     """
 
@@ -70,6 +70,12 @@ class Route:
         """Take note that Ψ has become another function of x."""
         self._built = None
         self._factors += 1
+
+    @property
+    def factor(self) -> Factor | None:
+        """The last preconditioner, if it was of our own choosing."""
+        is_ours = self._strategy.preconditioner == "auto"
+        return self._built.factor.lean() if self._built is not None and is_ours else None
 
     def run(
         self,
@@ -195,11 +201,11 @@ class Route:
     def _directly(
         self, system: System, x: np.ndarray, effort: Effort, work: Callable[[Solver], T]
     ) -> T:
-        """Exactly; or, far from the optimum, by Lanczos under the last exact factor."""
-        if self._built is not None and not effort.is_near:
+        """Exactly; or, if that is costly, by Lanczos under the last exact factor."""
+        if self._built is not None:
             options = effort.options()
             budget = self._strategy.break_even(system) / 4
-            strategy = options.strategy.with_lanczos(max_products=budget, control_variate=False)
+            strategy = options.strategy.with_lanczos(max_products=budget)
             probes = options.draw_probes(system.data, len(system.data))
             try:
                 return work(LanczosSolver(system, self._built.factor, probes, strategy.lanczos))
@@ -208,7 +214,7 @@ class Route:
         self._built = None
         solver = direct_solver(system)
         result = work(solver)
-        if not effort.is_near and self._reuses_exact_factor(system):
+        if self._reuses_exact_factor(system):
             self.forget()
             with torch.no_grad():
                 factor = solver.factor()

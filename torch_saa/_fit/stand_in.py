@@ -58,8 +58,9 @@ class Spectrum(NamedTuple):
 class StandIn(ABC):
     """Its members follow the model's present θ, and must be called without autograd."""
 
-    # Whether it is the problem itself, and whether it sees how the noise is correlated.
+    # Whether it is the problem itself, or lacks its fine scales, or sees the noise's correlation.
     is_whole = False
+    is_coarse = False
     sees_noise = True
 
     @abstractmethod
@@ -136,7 +137,7 @@ class _Columns(StandIn):
         self._model = model
         self._system = model.system()
         self._projection = projection
-        self._is_exact = isinstance(projection, SeenColumns)
+        self.is_coarse = not isinstance(projection, SeenColumns)
         self._variances = self._system.noise.diagonal().double()
         precisions = 1 / self._variances[:, None]
         self._gram = projection.gram(Diagonal(self._variances.rsqrt(), order=len(rhs)))
@@ -152,7 +153,7 @@ class _Columns(StandIn):
         return Spectrum.of(values.clamp_min(0), along, self._form / level, logdet, rows)
 
     def real_noise(self) -> float:
-        if self._is_exact:
+        if not self.is_coarse:
             return 1.0
         system, basis = self._model.system(), self._projection.operator
         root, deviations = self._root(), (self._noise_level() * self._variances[:, None]).sqrt()
@@ -169,7 +170,7 @@ class _Columns(StandIn):
         return min(max(1 - missed, _LEAST_NOISE), 1) if missed < _MOST_MISSED else 1.0
 
     def _root(self) -> Tensor:
-        system = self._model.system() if self._is_exact else self._system
+        system = self._system if self.is_coarse else self._model.system()
         return semidefinite_root(self._projection.core(system))
 
     def _noise_level(self) -> Tensor:

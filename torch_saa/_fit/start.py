@@ -22,8 +22,9 @@ _MAX_RUNGS = 24
 _DEFAULT, _SHORTEST, _LONGEST = 5.0, 0.5, 3.0
 # The signal-to-noise ratios of the strongest mode. Rounding may lower the greater.
 _WEAKEST, _STRONGEST = 1e-2, 1e10
-# In nats for each log unit: where F is flat, this keeps the start near the default one.
-_PULL = 0.1
+# In nats for each log unit: where F is flat, this keeps the start near the default one. A
+# coarse basis takes fine detail for a long range, so it must show more.
+_PULL, _COARSE_PULL = 0.1, 2.0
 # In nats: a basin whose start is so much worse than the best may still end lower.
 _RIVAL = 5.0
 _MAX_BASINS = 3
@@ -91,7 +92,14 @@ class _Scan:
             return self.profile(np.where(direction, default + shift, x))
 
         shifts = self._ladder(direction)
-        trials = [at(shift) for shift in shifts]
+        trials = [_Trial(math.inf, x)] * len(shifts)
+        middle = int(np.abs(shifts - (x - default)[direction].mean()).argmin())
+        for rungs in (range(middle, -1, -1), range(middle + 1, len(shifts))):
+            for rung in rungs:
+                trials[rung] = at(shifts[rung])
+                excess = trials[rung].value - min(map(_value, trials))
+                if self._stand_in.is_coarse and excess > _RIVAL:
+                    break
         values = np.array([math.inf, *map(_value, trials), math.inf])
         (lowest,) = np.nonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:]))
         found = []
@@ -119,7 +127,8 @@ class _Scan:
         except (IndefiniteError, OutsideSupportError, torch.linalg.LinAlgError):
             return _Trial(math.inf, x)
         away = np.abs(x - region.default)[self._coordinates.is_length].sum()
-        return self._objective.agree(_Trial(value + _PULL * away, x))
+        pull = _COARSE_PULL if self._stand_in.is_coarse else _PULL
+        return self._objective.agree(_Trial(value + pull * away, x))
 
     def with_real_noise(self, x: np.ndarray) -> np.ndarray:
         with self._coordinates.visiting(x):

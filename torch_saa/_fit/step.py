@@ -16,6 +16,10 @@ _STEEPEST_FALL = 0.1
 _FLATTEST = 1e-3
 # Beside a diagonal of ones, the least eigenvalue that is not rounding.
 _SINGULAR = 1e-10
+# In trust radii: a step that has reached the edge, and what one counts for that F does not feel.
+_NEARLY_ALL, _SLIGHT = 0.9, 0.01
+# In negligible changes of F: so little is not felt.
+_UNFELT = 10
 
 
 class Step(NamedTuple):
@@ -24,6 +28,11 @@ class Step(NamedTuple):
     x: np.ndarray
     gain: float
     length: float
+
+    @property
+    def is_inside(self) -> bool:
+        """Whether the largest trust region would not have cut it short."""
+        return self.length < _NEARLY_ALL
 
 
 def newton_step(
@@ -56,6 +65,9 @@ def newton_step(
     if point.curvature is not None:
         rises = np.log1p(np.abs(joint) * point.curvature.shares / MINOR_SHARE) / reach
         lengths[is_minor] = np.where(joint < 0, -joint, rises)[is_minor]
+        # A variance that has all but vanished says nothing of how far the model holds.
+        effects = np.abs(joint) * np.maximum(point.curvature.traces, point.curvature.forms)
+        lengths[is_minor & (effects < _UNFELT * negligible)] *= _SLIGHT
     gain = -float(gradient @ joint + joint @ hessian @ joint / 2)
     return Step(region.clip(point.x + change), gain, float(lengths.max(initial=0)))
 

@@ -13,8 +13,8 @@ from .._operators.matrices import Identity
 from .._operators.sampling import Sampler
 from .._preconditioners.choice import choose, decode_choice, factor_of
 from .._preconditioners.sparse import SparseWhitener
-from .._solvers.base import Solver
-from .._solvers.choice import Strategy, direct_solver
+from .._solvers.base import HeadStart, Solver
+from .._solvers.choice import Strategy, direct_solver, product_cost
 from .._support.errors import ConvergenceWarning
 from .._support.memory import blocks
 from .._support.progress import Progress
@@ -30,6 +30,8 @@ _STEPS_PER_SOLVE = 30
 _COLUMNS_AT_ONCE, _BLOCK_ENTRIES = 64, 2**22
 # From so many solves on, it pays to choose a preconditioner for them.
 _MANY_SOLVES = 200
+# As `Operator.cost`: a solve for the mean that takes longer goes only as far as one for a draw.
+_COSTLY = 1e9
 
 
 @dataclass(frozen=True)
@@ -51,18 +53,19 @@ class Conditioning:
         self.system, self.options, self._penalty = system.for_many_products(), options, penalty
         self._forward, self._prior = system.forward, system.covariance
         self._solvers: dict[str, Solver] = {}
+        self._head_start: HeadStart | None = system.left(HeadStart)
         self.converged = True
         self.identity = Identity(self._prior.zeros(0), order=self._prior.shape[0])
 
     @property
     def mean(self) -> Tensor:
         """(n,)."""
-        return self._mean_and_trend_root[0][0]
+        return self._means[0]
 
     @property
     def prior_mean(self) -> Tensor:
         """(n,) the μ that `mean` was found with."""
-        return self._mean_and_trend_root[0][1]
+        return self._means[1]
 
     def covariance_times(self, columns: Tensor) -> Tensor:
         """The posterior covariance at a known μ, times `columns` (n, k)."""
@@ -96,24 +99,40 @@ class Conditioning:
         """(2, n, p) what p independent errors of β add to s and to μ; p may be 0."""
         if self.options.mean_uncertainty is False or not self.system.trends.count:
             return self._prior.zeros(2, self._prior.shape[0], 0)
-        return self._mean_and_trend_root[1]
+        return self._refitted[1]
 
     @cached_property
-    def _mean_and_trend_root(self) -> tuple[Tensor, Tensor]:
-        trends, uncertain = self.system.trends, self.options.mean_uncertainty
-        refit = uncertain or trends.has_no_parameters
-        if uncertain is False and not refit:
-            trends = trends.held()
+    def _means(self) -> Tensor:
+        trends = self.system.trends
+        if self.options.mean_uncertainty or trends.has_no_parameters:
+            return self._refitted[0]
+        residual = (self.system.data - trends.seen_mean)[:, None]
+        return torch.stack(
+            [trends.mean + self._spread(self._with_data(residual))[:, 0], trends.mean]
+        )
+
+    @cached_property
+    def _refitted(self) -> tuple[Tensor, Tensor]:
+        """`_means` at the best β, and `trend_root`."""
+        trends = self.system.trends
         regression = Regression(trends, self.system.data)
-        solution = self.solve(regression.rhs, self.solver(1), TIGHT)
-        fields = self._prior.times(self._forward.t_times(solution))
+        solution = self._with_data(regression.rhs)
+        fields = self._spread(solution)
         best = regression.fit(regression.rhs.T @ solution, self._penalty)
-        mean, weights = trends.mean, regression.present_weights()
-        if refit:
-            mean, weights = trends.fixed + trends.design @ best.coefficients, best.weights
+        mean = trends.fixed + trends.design @ best.coefficients
         of_mean = trends.design @ best.root
         root = torch.stack([of_mean - fields[:, 1:] @ best.weights_root, of_mean])
-        return torch.stack([mean + regression.combine(fields, weights), mean]), root
+        return torch.stack([mean + regression.combine(fields, best.weights), mean]), root
+
+    def _with_data(self, rhs: Tensor) -> Tensor:
+        solver = self.solver(1)
+        if self._head_start is not None:
+            solver.start_from(self._head_start.solutions)
+        is_costly = _STEPS_PER_SOLVE * product_cost(self.system) > _COSTLY
+        return self.solve(rhs, solver, _FOR_SAMPLES if is_costly else TIGHT)
+
+    def _spread(self, weights: Tensor) -> Tensor:
+        return self._prior.times(self._forward.t_times(weights))
 
     def column_blocks(self, count: int, unit: str) -> Iterator[slice]:
         """Cut so many solves into blocks, with a progress bar on a terminal."""
@@ -138,17 +157,20 @@ class Conditioning:
             self._solvers[kind] = direct_solver(system)
             return self._solvers[kind]
         factor = None
+        if self._head_start is not None and strategy.preconditioner == "auto":
+            factor = self._head_start.factor
         if kind == "many" and not strategy.gaps(system):
             # These repay a costlier factor than the one that the fit chose.
             choice = choose(system, solves)
             factor = choice.factor or factor_of(choice.preconditioner, system)
         no_probes = partial(_no_columns, system.data)
+        strategy = strategy.with_lanczos(allows_single=True)
         self._solvers[kind] = strategy.iterative_solver(system, no_probes, _COLUMNS_AT_ONCE, factor)
         return self._solvers[kind]
 
     def explain(self, data: Tensor, solver: Solver, tolerance: float) -> Tensor:
         """Q Aᵀ Ψ⁻¹ data."""
-        return self._prior.times(self._forward.t_times(self.solve(data, solver, tolerance)))
+        return self._spread(self.solve(data, solver, tolerance))
 
     def solve(self, rhs: Tensor, solver: Solver, tolerance: float) -> Tensor:
         """Ψ⁻¹ rhs."""

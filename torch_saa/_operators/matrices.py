@@ -18,6 +18,8 @@ DENSE_ENTRY_COST = 4
 SPARSE_ENTRY_COST = 30
 # Entries of a temporary that stays in a CPU's cache.
 _CACHED_ENTRIES = 2**18
+# From so many float32 columns on, sums of weighted rows are faster than a CSR product.
+_FOR_BAGS = 9
 
 
 class Dense(Operator):
@@ -246,6 +248,15 @@ def _dense_product(matrix: Tensor, columns: Tensor) -> Tensor:
 def _product(csr: Tensor, columns: Tensor) -> Tensor:
     if columns.shape[1] == 1:
         return (csr @ columns[:, 0].contiguous())[:, None]
+    if columns.shape[1] >= _FOR_BAGS and columns.is_cpu and columns.dtype == torch.float32:
+        return torch.nn.functional.embedding_bag(
+            csr.col_indices(),
+            contiguous(columns),
+            csr.crow_indices(),
+            mode="sum",
+            per_sample_weights=csr.values(),
+            include_last_offset=True,
+        )
     return csr @ contiguous(columns)
 
 

@@ -44,6 +44,10 @@ class Factor:
         """G for a nearby θ, if this one holds work that spares a fresh start."""
         return None
 
+    def lean(self) -> "Factor":
+        """The same G, without whatever only `renewed` needs."""
+        return self
+
     def control_inputs(self, system: System) -> tuple[Tensor, ...]:
         """The tensors, differentiable in θ, on which a control variate acts. Default: none."""
         return ()

@@ -13,7 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._linalg.cholesky import cholesky, inverse_triangle, lower_congruence, semidefinite_root
+from .._linalg.cholesky import cholesky, lower_congruence, semidefinite_root
 from .._operators.base import Gradients, Operator
 from .._operators.matrices import Dense, Diagonal
 from .._operators.scattered import KERNEL_ENTRY_COST
@@ -27,8 +27,9 @@ from .projection import Projection
 _CUBES, _KERNEL_PASSES = 8, 2
 # Of whitening one entry of B, and storing it.
 _WHITENING_COST = 400
-# The signal-to-noise ratio up to which one fused matrix keeps G right to about 1e-7.
-_MAX_FUSED_SIGNAL = 1e9
+# The signal-to-noise ratio up to which one fused matrix keeps G right to about 1e-7, and the
+# rank up to which forming it costs less than the steps save.
+_MAX_FUSED_SIGNAL, _MAX_FUSED_RANK = 1e9, 2000
 
 
 def factor_cost(rank: int, rows: int = 0) -> float:
@@ -95,12 +96,15 @@ class LowRankFactor(Factor):
         chain = [self._left.T, self._left]
         return self._deflate(self._precision(columns.double()), chain).to(columns.dtype)
 
-    def explained_roots(self) -> tuple[Tensor, Tensor]:
-        """X and Y (r, r) with Bᵀ Ψ̂⁻¹ B = X Xᵀ − Y Yᵀ, a form that cancels little."""
-        whitening = inverse_triangle(self._root).T
-        return whitening, torch.linalg.solve_triangular(
-            self._triangle.T, whitening, upper=True, left=False
-        )
+    def variances_left(self) -> Tensor:
+        """(r,) the diagonal of M − M Bᵀ Ψ̂⁻¹ B M, with nothing to cancel."""
+        return self._left.square().sum(dim=1)
+
+    def explained(self, columns: Tensor) -> Tensor:
+        """(k,) xᵀ Bᵀ Ψ̂⁻¹ B x for each of `columns` (r, k), in a form that cancels little."""
+        whitened = torch.linalg.solve_triangular(self._root, columns, upper=False)
+        left = torch.linalg.solve_triangular(self._triangle, whitened, upper=False)
+        return whitened.square().sum(dim=0) - left.square().sum(dim=0)
 
     def control_inputs(self, system: System) -> tuple[Tensor, ...]:
         core = self._projection.core(system)
@@ -144,7 +148,7 @@ class LowRankFactor(Factor):
         shifted.diagonal().add_(1)
         left, right = self._left, self._divide_root(shifted)
         # Their product halves a step's work, but rounds away what G leaves of very strong modes.
-        if self._strength > _MAX_FUSED_SIGNAL:
+        if self._strength > _MAX_FUSED_SIGNAL or len(left) > _MAX_FUSED_RANK:
             return [left.T, right], [right.T, left]
         fused = right @ left.T
         return [fused], [contiguous(fused.T)]

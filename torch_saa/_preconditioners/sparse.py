@@ -73,6 +73,11 @@ class _WhiteningFactor(Factor):
     def renewed(self, system: System) -> Factor:
         return _whitening_factor(self._whitener, system, self._draws)
 
+    def lean(self) -> Factor:
+        lean = _WhiteningFactor(self._matrix, self.logdet, self._whitener, None)
+        lean.noise_share = self.noise_share
+        return lean
+
 
 def _whitening_factor(whitener: SparseWhitener, system: System, draws: "_Draws | None") -> Factor:
     plan = Plan(whitener, system)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -27,6 +28,13 @@ class Report:
     failure: str = ""
 
 
+class HeadStart(NamedTuple):
+    """What a fit leaves for its posterior: any preconditioner, and solutions (m, k) near its θ."""
+
+    factor: Factor | None
+    solutions: Tensor
+
+
 class Solver(ABC):
     """One way to get logdet Ψ, Ψ⁻¹ B and their derivatives, at one θ."""
 
@@ -49,7 +57,7 @@ class Solver(ABC):
         return lambda: self.inverse_form(rhs, accuracy)
 
     def start_from(self, solutions: Tensor) -> None:  # noqa: B027
-        """Let `logdet_and_solve` begin with `solutions` (m, k) from a nearby θ, if that helps."""
+        """Let the next solve begin with `solutions` (m, k) from a nearby θ, if that helps."""
 
     def explained(self, forward: Operator, fields: Tensor, tolerance: float) -> Tensor:
         """(k,) xᵀ Aᵀ Ψ⁻¹ A x for each column x of `fields` (n, k), where A is `forward`."""

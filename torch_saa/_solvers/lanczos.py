@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,12 +20,16 @@ Product = Callable[[Tensor], Tensor]
 
 # Memory for fewer steps than these is refused at once.
 _FEWEST_USEFUL_STEPS = 10
-# Single precision is used if its rounding is below this share of the tolerance.
-_NEGLIGIBLE = 0.1
+# Single precision is used if its rounding is below this share of the tolerance. It averages out
+# over the probes, and is part of the stated error.
+_NEGLIGIBLE = 0.5
 # As `Operator.cost`: a cheaper product is all overhead, which single precision does not cut.
 _WORTH_NARROWING = 3e6
 # Earlier solutions with less than this share of the others' norm are only their rounding.
 _DEPENDENT = 1e-10
+# A pass in single precision stops this factor above its rounding. It must be able to cut the
+# squared error of a solve to this share.
+_MARGIN, _USEFUL_REACH = 3.0, 1e-3
 
 
 class OverBudget(Exception):
@@ -52,6 +57,13 @@ class LanczosOptions:
     allows_single: bool = False
 
 
+class _Single(NamedTuple):
+    """The whitened product in float32, and its rounding in nats."""
+
+    product: Product
+    rounding: float
+
+
 class LanczosSolver(Solver):
     """Runs on G Ψ Gᵀ, with fixed `probes` (m, N). With N = 0 it only solves."""
 
@@ -68,7 +80,7 @@ class LanczosSolver(Solver):
         ratio = _signal_to_noise(system) if known is None else known
         self.report = Report(signal_to_noise=ratio * factor.noise_share)
         self._product = _whitened(system.psi, factor)
-        self._single: tuple[Product, float] | None = None
+        self._single: _Single | None = None
         self._earlier = self._riders = self._solved_riders = probes[:, :0]
         self._rider_tolerance = 0.0
 
@@ -82,13 +94,34 @@ class LanczosSolver(Solver):
         return lambda: triangle.T @ (self._riders.T @ self._solved_riders) @ triangle
 
     def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
-        result = self._run(self._probes[:, :0], self._factor.times(rhs), tolerance)
-        return self._factor.t_times(result.vectors)
+        """In passes, each of which goes as far as its precision allows from the true residual."""
+        span, pushed = self._earlier_span()
+        along = span.T @ rhs
+        solution, residual = span @ along, rhs - pushed @ along
+        rows, single = len(rhs), self._in_single()
+        reach = (_MARGIN * single.rounding) ** 2 / rows if single else 1.0
+        left = self._factor.times(residual)
+        while True:
+            known = (solution * (rhs + residual)).sum(dim=0).cpu().numpy()
+            sizes = left.square().sum(dim=0).cpu().numpy()
+            shares = np.minimum((known + sizes) / rows, 1).clip(1e-300)
+            floors, narrow = self._system.workspace.team.agree(reach * sizes / shares), single
+            if reach > _USEFUL_REACH:
+                floors, narrow = 0 * floors, None
+            found = self._run(left[:, :0], left, np.maximum(floors, tolerance), narrow, known)
+            solution = solution + self._factor.t_times(found.vectors)
+            if (floors <= tolerance).all() or self.report.failure:
+                return solution
+            residual = rhs - self._system.psi.times(solution)
+            left, before = self._factor.times(residual), left
+            if self._system.workspace.team.agree(bool(left.norm() > before.norm() / _MARGIN)):
+                reach = 1.0
 
     def inverse_form(self, rhs: Tensor, accuracy: float) -> Tensor:
         form = self.later_inverse_form(rhs, accuracy)
-        no_probes = self._probes[:, :0]
-        self._solved_riders = self._run(no_probes, self._riders, self._rider_tolerance).vectors
+        tolerance = self._rider_tolerance
+        narrow = self._in_single(tolerance)
+        self._solved_riders = self._run(rhs[:, :0], self._riders, tolerance, narrow).vectors
         return form()
 
     def logdet_and_solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,9 +134,10 @@ class LanczosSolver(Solver):
             [options.tightening * options.tolerance, self._rider_tolerance], widths
         )
         known_forms = np.pad(along.square().sum(dim=0).cpu().numpy(), (count, widths[1]))
-        result = self._run(
-            self._probes, torch.cat([left, self._riders], dim=1), tolerances, known_forms
-        )
+        narrow = self._in_single(options.tolerance)
+        self.report.truncation += narrow.rounding if narrow else 0
+        columns = torch.cat([left, self._riders], dim=1)
+        result = self._run(self._probes, columns, tolerances, narrow, known_forms)
         self._solved_riders = result.vectors[:, count + width :]
         self.report.iterations = float(result.steps[:count].mean())
         self.report.truncation += float(
@@ -136,14 +170,15 @@ class LanczosSolver(Solver):
         """A basis of the earlier solutions that is orthonormal under Ψ, and Ψ times it."""
         if not self._earlier.shape[1]:
             return self._earlier, self._earlier
-        pushed = self._system.psi.times(self._earlier)
-        gram = self._earlier.T @ pushed
+        earlier, self._earlier = self._earlier, self._earlier[:, :0]
+        pushed = self._system.psi.times(earlier)
+        gram = earlier.T @ pushed
         sizes = gram.diagonal().sqrt()
         values, vectors = torch.linalg.eigh((gram / sizes / sizes[:, None]).nan_to_num(0, 0, 0))
         least = max(_DEPENDENT, self._system.precision.eps**0.5)
         mixing = vectors / sizes[:, None] * values.rsqrt().masked_fill(values < least, 0)
         mixing = self._system.workspace.team.share(mixing.nan_to_num(0, 0, 0))
-        return self._earlier @ mixing, pushed @ mixing
+        return earlier @ mixing, pushed @ mixing
 
     def _control_slope(self, controls: Tensor) -> float:
         """The regression of ζᵀ R ζ on yᵀ R y, in [0, 1]: a slope of 1 hurts when G is poor."""
@@ -159,15 +194,11 @@ class LanczosSolver(Solver):
         probes: Tensor,
         whitened: Tensor,
         tolerances: float | np.ndarray,
+        narrow: _Single | None,
         known_forms: float | np.ndarray = 0.0,
     ) -> LanczosResult:
-        strictest = self._options.tolerance if probes.shape[1] else np.min(tolerances)
-        product, dtype = self._product, whitened.dtype
-        if narrow := self._in_single(strictest):
-            product, dtype = narrow[0], torch.float32
-            self.report.truncation += narrow[1] * bool(probes.shape[1])
         result = run_lanczos(
-            product,
+            narrow.product if narrow else self._product,
             probes,
             whitened,
             tolerances,
@@ -175,13 +206,13 @@ class LanczosSolver(Solver):
             self._system,
             self.report,
             known_forms=known_forms,
-            dtype=dtype,
+            dtype=torch.float32 if narrow else None,
         )
         self.report.signal_to_noise = max(self.report.signal_to_noise, result.largest)
         return result
 
-    def _in_single(self, tolerance: float) -> tuple[Product, float] | None:
-        """The product in float32 and its rounding in nats, if that is far below `tolerance`."""
+    def _in_single(self, tolerance: float = math.inf) -> _Single | None:
+        """Unless its rounding is too near `tolerance`."""
         system = self._system
         wanted = self._options.allows_single and system.psi.cost > _WORTH_NARROWING
         if not wanted or system.data.dtype != torch.float64:
@@ -191,8 +222,8 @@ class LanczosSolver(Solver):
             signs = rademacher(generator(0), len(system.data), 1, system.data)
             errors = (product(signs.float()) - self._product(signs))[:, 0]
             rounding = (errors.norm() + (errors @ signs[:, 0]).abs()).nan_to_num(math.inf).item()
-            self._single = product, system.workspace.team.agree(rounding)
-        return self._single if self._single[1] < _NEGLIGIBLE * tolerance else None
+            self._single = _Single(product, system.workspace.team.agree(rounding))
+        return self._single if self._single.rounding < _NEGLIGIBLE * tolerance else None
 
 
 def _whitened(psi: Operator, factor: Factor) -> Product:

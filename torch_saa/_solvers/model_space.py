@@ -1,7 +1,5 @@
 """The exact method for far more data than unknowns, where the low-rank factor is exact."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -10,6 +8,7 @@ from .._operators.matrices import Diagonal
 from .._preconditioners.base import Factor
 from .._preconditioners.low_rank import LowRankFactor, factor_cost
 from .._preconditioners.projection import CORE_COPIES, SeenColumns
+from .._support.memory import blocks
 from .._system.system import System
 from .base import DirectSolver, Report
 
@@ -58,23 +57,17 @@ class ModelSpaceSolver(DirectSolver):
         return tuple((form + logdet_weights * logdet).to(vectors.dtype) for form, logdet in pairs)
 
     def explained(self, forward: Operator, fields: Tensor, tolerance: float) -> Tensor:
-        seen = fields[self._seen.nodes[0]].double()
-        added, taken = ((root.T @ seen).square().sum(dim=0) for root in self._roots)
-        return (added - taken).to(fields.dtype)
+        return self._factor.explained(fields[self._seen.nodes[0]].double()).to(fields.dtype)
 
     def explained_variance(self) -> Tensor:
-        covariance = self._system.covariance
+        covariance, seen = self._system.covariance, self._seen.nodes[0]
         total = covariance.zeros(covariance.shape[0])
-        for sign, root in zip((1, -1), self._roots, strict=True):
-            for block in covariance.column_blocks(len(root)):
-                columns = covariance.zeros(len(total), block.stop - block.start)
-                columns[self._seen.nodes[0]] = root[:, block].to(columns)
-                total += sign * covariance.times(columns).square().sum(dim=1)
+        unseen = (total == 0).index_fill_(0, seen, False).nonzero()[:, 0]
+        total[seen] = (self.inputs[0].diagonal() - self._factor.variances_left()).to(total)
+        for block in blocks(len(unseen), len(seen)):
+            cross = covariance.entries(seen[:, None], unseen[block]).double()
+            total[unseen[block]] = self._factor.explained(cross).to(total)
         return total
 
     def factor(self) -> Factor:
         return self._factor
-
-    @cached_property
-    def _roots(self) -> tuple[Tensor, Tensor]:
-        return self._factor.explained_roots()

@@ -25,15 +25,22 @@ class Cache:
         Tensors are compared by value, since a write through `.data` leaves no other trace. Any
         other source must never change.
         """
+        if (found := self.find(name, sources)) is None:
+            self.put(name, sources, found := compute())
+        return found
+
+    def find(self, name: Hashable, sources: Any) -> Any:
+        """The result from those `sources`, or None. One from others is freed."""
         entry = self._entries.pop(name, None)
         if entry is None or not same(entry[0], sources):
-            # Freed first, so that the old result and the new are never held together.
-            entry = None
-            entry = _copied(sources), compute()
+            return None
         self._entries[name] = entry
+        return entry[1]
+
+    def put(self, name: Hashable, sources: Any, result: Any) -> None:
+        self._entries[name] = _copied(sources), result
         if len(self._entries) > _MOST_ENTRIES:
             del self._entries[next(iter(self._entries))]
-        return entry[1]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, ()

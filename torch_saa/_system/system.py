@@ -17,6 +17,7 @@ from .._operators.sampling import Sampler
 from .._operators.structure import project, stored, with_stored_frames
 from .._priors.base import Prior
 from .._priors.field import Field
+from .._support.cache import version_of
 from .._support.errors import OPTIMISER_CURE
 from .._support.precision import Precision
 from .trends import Trends
@@ -126,6 +127,17 @@ class System:
         version = self.version.exact if exactly else self.version.approximate
         geometry = tuple((x.domains, x.placement, x.is_white) for x in self.fields)
         return self.workspace.cache.get(name, (version, geometry, sources), compute)
+
+    def leave(self, name: Hashable, result: Any) -> None:
+        """Keep `result` for a later system with the same A, data and θ."""
+        self.workspace.cache.put(name, self._everything(), result)
+
+    def left(self, name: Hashable) -> Any:
+        """What such a system has left, or None."""
+        return self.workspace.cache.find(name, self._everything())
+
+    def _everything(self) -> tuple[Any, ...]:
+        return self.version.exact, self.data, version_of(self.prior), version_of(self.noise_model)
 
     def prior_sampler(self, *, rough: bool = False) -> Sampler:
         """As `Prior.sampler`. A draw counts as a product."""
