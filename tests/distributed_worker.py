@@ -47,6 +47,33 @@ def solve(distributed, die=False):
     }
 
 
+def in_shards(form):
+    """With each rank's rows in the given `form`; or, without one, whole."""
+    grid = saa.Grid((6, 7), cases.BOUNDS)
+    A = cases.rays(grid, 45).to_dense()
+    data = cases.observe(A, grid.points).index_fill(0, torch.tensor([2, 40]), torch.nan)
+    if form is not None:
+        A = saa.row_shards(form(A.split([32, 13])[torch.distributed.get_rank()]))
+    model = saa.InverseModel(A, data, saa.MaternPrior(grid), drop_missing=True)
+    mll = cases.objective_of(model, method="slq", preconditioner=saa.SplineBasis(5), tolerance=1e-9)
+    gradient = dense.gradient(mll(model(), model.train_targets), model.parameters())
+    objectives = [saa.fit(x).objective for x in (mll, model)]
+    held_out = saa.cross_validate(model, 3).errors
+    return gradient, objectives, model.posterior(method="slq").mean, held_out
+
+
+def as_functions(matrix):
+    return saa.FunctionOperator(matrix.matmul, matrix.T.matmul, matrix.shape, batched=True)
+
+
+def unequal_widths(rank):
+    try:
+        saa.row_shards(dense.normal(0, 3, 4 + rank))
+    except ValueError as error:
+        return str(error)
+    return ""
+
+
 def change_of_own_data(rank):
     data = dense.normal(rank, 12)
     model = saa.InverseModel(dense.identity(12), data, saa.MaternPrior(saa.Grid(12)))
@@ -59,5 +86,8 @@ if __name__ == "__main__":
     rank = torch.distributed.get_rank()
     found = solve(True, "die" in sys.argv and rank == 1)
     found["change of own data"] = change_of_own_data(rank)
+    forms = torch.clone, torch.Tensor.to_sparse, as_functions if rank else torch.clone
+    found["shards"] = [in_shards(form) for form in forms]
+    found["unequal widths"] = unequal_widths(rank)
     torch.save(found, Path(sys.argv[1], f"{rank}.pt"))
     torch.distributed.destroy_process_group()

@@ -36,10 +36,16 @@ def test_two_ranks_share_the_work_and_agree_despite_their_rounding(tmp_path, por
     assert_close(second["draw"], first["draw"], 1e-5)
     assert max(first["calls"], second["calls"]) < 0.65 * alone["calls"]
     assert second["change of own data"] == 0
+    whole = distributed_worker.in_shards(None)
+    for rank in (first, second):
+        assert "[4, 5]" in rank["unequal widths"]
+        for results in rank["shards"]:
+            for found, expected in zip(results, whole, strict=True):
+                assert_close(found, expected, 1e-5)
 
 
 def test_host_tensors_go_through_the_gpu_under_nccl(monkeypatch):
-    monkeypatch.setattr("torch.distributed.get_backend", lambda: "nccl")
+    monkeypatch.setattr("torch.distributed.get_backend_config", lambda: "cuda:nccl")
     monkeypatch.setattr("torch.cuda.current_device", lambda: 3)
     assert team._carrier(torch.device("cpu")) == torch.device("cuda:3")
 

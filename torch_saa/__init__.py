@@ -26,6 +26,7 @@ from ._noise.gaussian import GaussianNoise
 from ._noise.student import StudentNoise
 from ._operators.forward import per_frame
 from ._operators.function import FunctionOperator
+from ._operators.shards import row_shards
 from ._preconditioners.base import Preconditioner
 from ._preconditioners.bases import ChebyshevBasis, SplineBasis
 from ._preconditioners.sparse import SparseWhitener
@@ -76,6 +77,7 @@ __all__ = [
     "interpolation",
     "per_frame",
     "problems",
+    "row_shards",
     "straight_rays",
 ]
 

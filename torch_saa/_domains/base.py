@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from .._operators.base import Operator
 from .._operators.foreign import adopt
+from .._operators.neighbors import distinct_rows
 from .._operators.sampling import Sampler, sampler
 from .._operators.scattered import KernelCovariance
 from .._support.cache import contents
@@ -63,15 +65,25 @@ class Domain(ABC):
     @property
     def resolution(self) -> np.ndarray:
         """The usual distance between neighbours, as for `extents`."""
-        positions = np.unique(self.embed(self.points).numpy(), axis=0)
+        return self._spacing.copy()
+
+    @cached_property
+    def _spacing(self) -> np.ndarray:
+        positions = distinct_rows(self.embed(self.points).numpy())[0]
         some = positions[:: len(positions) // _SAMPLE + 1]
-        nearest = KDTree(positions).query(some, k=2)[0][:, 1]
+        nearest = KDTree(positions, balanced_tree=False).query(some, k=2)[0][:, 1]
         return np.full(positions.shape[1], np.median(nearest) if len(positions) > 1 else 1.0)
 
     def covariance(self, kernel: BoundKernel) -> LinearOperator | Tensor:
         """Q (n, n): `kernel(x, x)` for x = `embed(points)`, differentiable in the kernel."""
         placed, leaves = kernel.place(self.embed(self.points)), kernel.leaves
-        return KernelCovariance(placed, *leaves, kernel=kernel.between_placed, leaves=leaves)
+        return KernelCovariance(
+            placed,
+            *leaves,
+            kernel=kernel.between_placed,
+            leaves=leaves,
+            kept=partial(kernel.kept, placed),
+        )
 
     def sampler(self, kernel: BoundKernel, *, rough: bool = False) -> Sampler:
         """A function from a NumPy generator and a count k to (n, k) draws from N(0, Q).

@@ -127,15 +127,14 @@ class Grid(Domain):
         return self._circulant(kernel) if kernel.stationary else super().covariance(kernel)
 
     def sampler(self, kernel: BoundKernel, *, rough: bool = False) -> Sampler:
+        rough = rough and len(self) > _FEW_CELLS
         for padding in PADDINGS if kernel.stationary else ():
             entries = math.prod(embedding_shape(self._shape, padding))
             affordable = padding == 2 or (len(self) > MAX_DENSE_ORDER and entries <= _MAX_ENTRIES)
-            if affordable and (draw := self._circulant(kernel, padding).sampler()):
+            if affordable and (draw := self._circulant(kernel, padding).sampler(rough=rough)):
                 return draw
-            if (
-                rough
-                and len(self) > _FEW_CELLS
-                and (draw := self._circulant(kernel, tapered=True).sampler(clip=True))
+            if rough and (
+                draw := self._circulant(kernel, is_tapered=True).sampler(clip=True, rough=True)
             ):
                 return draw
         return super().sampler(kernel)
@@ -167,14 +166,12 @@ class Grid(Domain):
         return (False,) * len(self._shape)
 
     def _circulant(
-        self, kernel: BoundKernel, padding: int = 2, tapered: bool = False
+        self, kernel: BoundKernel, padding: int = 2, is_tapered: bool = False
     ) -> GridCovariance:
         lags = embedding_lags(self._shape, self.spacing, padding)
         values = kernel.at_lags(lags)
-        if tapered:
-            # Wendland's taper makes the circulant definite, and leaves the fine scales as they are.
-            x = (lags / torch.from_numpy(self.extents)).norm(dim=1).clamp_max(1).to(values)
-            values = values * (1 - x) ** 8 * (1 + x * (8 + x * (25 + 32 * x)))
+        if is_tapered:
+            values = tapered(values, lags, self.extents)
         whole = np.array_equal(self._cells, np.arange(math.prod(self._shape)))
         cells = None if whole else torch.from_numpy(self._cells).to(values.device)
         return GridCovariance.from_lags(values, self._shape, cells, padding)
@@ -199,6 +196,13 @@ class Grid(Domain):
         return (
             f"{type(self).__name__}(shape={self.shape}, bounds={self.bounds}, unknowns={len(self)})"
         )
+
+
+def tapered(values: Tensor, lags: Tensor, extents: np.ndarray) -> Tensor:
+    """A kernel's `values` at `lags` (k, dim), with its fine scales and a definite circulant."""
+    x = (lags / torch.from_numpy(extents).to(lags)).norm(dim=1).clamp_max(1).to(values)
+    # Wendland's function.
+    return values * (1 - x) ** 8 * (1 + x * (8 + x * (25 + 32 * x)))
 
 
 def interpolation(grid: Grid, locations: Any) -> Tensor:

@@ -1,10 +1,14 @@
 """A prior's kernel, as a domain receives it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
+
+from .._support.cache import Cache, version_of
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,7 @@ class BoundKernel:
         like: A tensor with the dtype and the device of the results.
         batched: Whether it is known to take leading batch dimensions.
         isotropic: Whether it is known to depend on the distance alone.
+        cache: For `kept`.
     """
 
     module: Kernel
@@ -25,6 +30,7 @@ class BoundKernel:
     like: Tensor
     batched: bool = False
     isotropic: bool = False
+    cache: Cache | None = None
 
     @property
     def leaves(self) -> tuple[Tensor, ...]:
@@ -43,6 +49,18 @@ class BoundKernel:
     def in_double(self) -> "BoundKernel":
         """With float64 results if it is one of the known kernels, which take any precision."""
         return replace(self, like=self.like[:0].double()) if self.batched else self
+
+    def kept(self, source: Any, compute: Callable[[], Tensor], power: float = 1.0) -> Tensor:
+        """`compute()`, without autograd. It depends on `source`, and has a `power` of the variance.
+
+        So the last result serves again if only the variance has changed.
+        """
+        if self.cache is None or type(self.module) is not ScaleKernel or torch.is_grad_enabled():
+            return compute()
+        variance = self.module.outputscale.double()
+        sources = source, version_of(self.module.base_kernel), self.like[:0]
+        result, before = self.cache.get("values", sources, lambda: (compute(), variance))
+        return result if variance == before else result * (variance / before) ** power
 
     def variances(self, positions: Tensor) -> Tensor:
         """(k,) at `positions` (k, dim)."""

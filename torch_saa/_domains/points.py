@@ -1,7 +1,7 @@
 """Scattered points, with the exact kernel or Vecchia's approximation of it."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -85,7 +85,9 @@ class Points(Domain):
 
     def _vecchia(self, kernel: BoundKernel) -> Vecchia:
         placed = kernel.in_double().place(self.embed(self.points))
-        return Vecchia.of(self._graph, placed, kernel.between_placed, kernel.leaves, kernel.like)
+        graph, like = self._graph, kernel.like
+        kept = partial(kernel.kept, graph.neighbors, power=-0.5)
+        return Vecchia.of(graph, placed, kernel.between_placed, kernel.leaves, like, kept)
 
 
 def as_domain(domain: Any) -> Domain:

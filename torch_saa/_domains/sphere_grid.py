@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._operators.circulant import embedding_shape
 from .._operators.sampling import Sampler
+from .._operators.scattered import in_blocks
 from .._operators.zonal import ZonalCovariance
 from .._support.inputs import coordinates, positive_number
 from .._support.memory import require_memory
@@ -21,7 +22,7 @@ from .sphere import EARTH_RADIUS, LABELS, check_latitudes, on_sphere, unwrapped
 # In cells: a grid that misses a whole turn by less closes on itself.
 _SLACK = 1e-6
 # Arrays of the spectrum's size that an evaluation with its gradient holds.
-_COPIES = 12
+_COPIES = 10
 # Entries of a spectrum, beyond which Lanczos draws are cheaper than a longer circulant.
 _MAX_ENTRIES = 2**25
 
@@ -132,6 +133,11 @@ class SphereGrid(Grid):
             np.arange(period // 2 + 1) * self.spacing[1], north, indexing="ij"
         )
         rings = self.embed(torch.from_numpy(np.stack([north, east], axis=-1)))
-        values = kernel(rings[0], rings.flatten(0, 1)).unflatten(1, east.shape).movedim(1, 0)
+
+        def spectrum() -> Tensor:
+            values = in_blocks(kernel, rings.flatten(0, 1), rings[0]).unflatten(0, east.shape)
+            return ZonalCovariance.spectrum_of(values, period)
+
         cells = self._cells // self.shape[1] * period + self._cells % self.shape[1]
-        return ZonalCovariance.from_lags(values, torch.from_numpy(cells).to(values.device), period)
+        placed = torch.from_numpy(cells).to(kernel.like.device)
+        return ZonalCovariance(kernel.kept((rings, period), spectrum), placed, period=period)

@@ -187,7 +187,8 @@ def _finished(state: State, step: Step, objective: Objective, limits: Limits) ->
 
 
 def _scatter(objective: Objective, state: State) -> np.ndarray:
-    return gradient_covariance(objective.latest, objective.coordinates, state.hessian, state.point)
+    nearby = None if state.effort.is_huge else objective.latest
+    return gradient_covariance(nearby, objective.coordinates, state.hessian, state.point)
 
 
 def _own_hessian(point: Point) -> np.ndarray:

@@ -8,6 +8,7 @@ import torch
 
 from .._inference.mll import SAAMarginalLogLikelihood
 from .._inference.model import InverseModel
+from .._noise.foreign import as_noise
 from .._support.errors import ConvergenceWarning
 from .._support.inputs import instance, integer, option, positive_number
 from .._support.modes import plain_modes
@@ -51,7 +52,7 @@ def fit(
     tolerance = positive_number(tolerance, "tolerance")
     limits = Limits(tolerance, integer(max_evaluations, "max_evaluations"))
     bar = Progress(option(progress, "progress", (None, True, False)), "fit")
-    mixture = mll.model.system().noise_model.mixture()
+    mixture = as_noise(mll.model.likelihood).mixture()
     with torch.enable_grad(), frozen([] if mixture is None else [mixture.log_weights]):
         result = _run(mll, limits, bar)
     if not result.converged:
@@ -70,7 +71,8 @@ def as_objective(model_or_mll: InverseModel | SAAMarginalLogLikelihood) -> SAAMa
 def _run(mll: SAAMarginalLogLikelihood, limits: Limits, bar: Progress) -> FitResult:
     model = mll.model
     before = snapshot(model)
-    system = model.system()
+    with torch.no_grad():
+        system = model.system()
     workspace, mixture = system.workspace, system.noise_model.mixture()
     products = workspace.products
     del system

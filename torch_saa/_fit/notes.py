@@ -10,13 +10,12 @@ from .._system.system import System
 from .._system.trends import FittedTrend
 from .effort import MANY_STEPS
 from .point import Point
-from .uncertainty import Errors
+from .uncertainty import UNDETERMINED_ERROR, Errors
 
 # Beyond this, one combination of two values is known four times better than the other.
 _RIDGE_CORRELATION = 0.9
-# Relative standard errors: of both ends of a ridge, and of a value that is all but free.
+# The relative standard error of both ends of a ridge.
 _RIDGE_ERROR = 0.25
-_UNDETERMINED_ERROR = 2.0
 
 # A noise variance below this share of the data's scatter is as good as none.
 _NO_NOISE = 1e-10
@@ -70,7 +69,7 @@ def _identifiability_notes(
                 f"{correlation:.2f}): the data determine {labels[i]} * {labels[j]}^{power:.1f} "
                 "far better than either. Moving along the ridge barely changes the reconstruction."
             )
-    for i in sorted(set(np.nonzero(relative > _UNDETERMINED_ERROR)[0]) - on_ridge):
+    for i in sorted(set(np.nonzero(relative > UNDETERMINED_ERROR)[0]) - on_ridge):
         yield f"The data barely determine the {labels[i]}: F is almost flat along it."
 
 

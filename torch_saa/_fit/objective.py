@@ -50,7 +50,7 @@ class Objective:
             system = self.model.system().for_many_products()
         self.agree = system.workspace.team.agree
         self.route = Route(mll.options, system)
-        self.first_effort = Effort.first(mll.options, len(system.data), self.route.is_trivial)
+        self.first_effort = Effort.first(mll.options, system, self.route.is_trivial)
         if not self.route.saves_when_far(system):
             self.first_effort = self.first_effort.approaching(0)
         self._information = None

@@ -10,6 +10,7 @@ import torch
 
 from .._inference.objective import Options
 from .._preconditioners.base import Factor
+from .._preconditioners.bases import Basis
 from .._preconditioners.choice import Choice, factor_of, settle
 from .._solvers.base import Solver
 from .._solvers.choice import direct_solver, exact_cost, is_trivial, product_cost
@@ -91,7 +92,7 @@ class Route:
             return _distance(near, x, other)
 
         if self._is_open and (self._choice is None or self._is_outgrown(effort, distance)):
-            self._choose(system, x, effort, None)
+            self._choose(system, x, effort, self._counted_whitener(effort))
         while not self.is_exact:
             try:
                 solver = self._iterative(system, x, effort, distance)
@@ -116,6 +117,13 @@ class Route:
         is_cheap = self._built is not None and self._built.factor.cost < _COSTLY
         could_gain = is_cheap or effort.steps >= MANY_STEPS
         return could_gain and distance(self._chosen_at) > _CHOICE_RANGE
+
+    def _counted_whitener(self, effort: Effort) -> Choice | None:
+        """Its steps change little with θ, so it needs no new trial."""
+        if self._choice is None or isinstance(self._choice.preconditioner, Basis | None):
+            return None
+        steps = effort.steps * (1 if effort.is_near else 2)
+        return self._choice._replace(steps=steps, factor=None)
 
     def _most_steps(self) -> float:
         if not self._is_open or self._choice is None or self._revisions >= _MAX_REVISIONS:
@@ -151,6 +159,8 @@ class Route:
         assert self._choice is not None
         counted = self._choice._replace(steps=steps, factor=None)
         self._revisions += 1
+        # What a factor took over from an earlier θ may be the cause.
+        self.forget()
         self._choose(system, x, effort, counted)
 
     def _turn_exact(self) -> None:

@@ -13,12 +13,15 @@ from torch import Tensor
 from .._inference.model import InverseModel
 from .._linalg.cholesky import cholesky, semidefinite_root
 from .._operators.matrices import Dense, Diagonal
-from .._operators.structure import as_scipy
+from .._operators.structure import as_scipy, reads_rows, stored_sparse
 from .._preconditioners.bases import QuantileBasis, even_basis, projection_of
+from .._preconditioners.cosine import Blur, blur_of, signal_spectrum
+from .._preconditioners.locality import footprints
 from .._preconditioners.projection import Projection, SeenColumns, forward_of
 from .._solvers.choice import is_trivial
 from .._solvers.cholesky import dense_signal
 from .._support.cache import Cache, version_of
+from .._support.memory import blocks
 from .._support.random import generator, rademacher
 from .._system.regression import Regression
 from .._system.system import System, noise_covariance
@@ -27,6 +30,10 @@ from .._system.system import System, noise_covariance
 _MAX_ORDER, _NODES = 700, 400
 # A sample of the data is so many clusters of so many, which see no more than so many unknowns.
 _CLUSTERS, _CLUSTER_SIZE, _MAX_SEEN = 32, 16, 1500
+# The cosines that stand for an image.
+_WAVES = 6000
+# Where A costs so many times what Q does, a sample of its rows is worth products with Q alone.
+_COSTLIER = 3
 # The least share of a coarse basis's noise that is taken to be real.
 _LEAST_NOISE = 0.1
 # Missed signal, in multiples of that noise, that is still believed.
@@ -54,6 +61,13 @@ class Spectrum(NamedTuple):
     ) -> "Spectrum":
         return cls(values.cpu().numpy(), along.cpu().numpy(), form.cpu().numpy(), logdet, rows)
 
+    def scatter_over_signal(self) -> float:
+        """The data's sum of squares over the signal's expected one, both without the trends."""
+        inverse, of_trends = np.linalg.pinv(self.form[1:, 1:], hermitian=True), self.along[:, 1:]
+        scatter = self.form[0, 0] - self.form[0, 1:] @ inverse @ self.form[0, 1:]
+        signal = self.values.sum() - ((of_trends @ inverse) * of_trends).sum()
+        return max(scatter, 1e-300) / max(signal, 1e-12 * self.values.sum())
+
 
 class StandIn(ABC):
     """Its members follow the model's present θ, and must be called without autograd."""
@@ -72,25 +86,35 @@ class StandIn(ABC):
 
 
 def stand_in_for(model: InverseModel) -> StandIn | None:
-    """The problem itself if it is small; else a sample of local data; else a coarse basis."""
+    """The problem itself if it is small; else a sample of its data; else a coarse basis."""
     system = model.system()
     rhs = Regression(system.trends, system.data).rhs.double()
     if len(rhs) <= _MAX_ORDER and is_trivial(system):
         rows = torch.arange(len(rhs), device=rhs.device)
         return _Rows(system, rhs, rows, lambda: dense_signal(model.system()), is_whole=True)
+    if blur := blur_of(system):
+        return _Waves(system, rhs, blur)
     if sample := _local_sample(system):
         rows, seen = sample
         matrix = seen.operator.to_dense()
         return _Rows(system, rhs, rows, lambda: matrix @ seen.core(system).double() @ matrix.T)
     if SeenColumns.suits(system) and SeenColumns.count(system) <= _MAX_ORDER:
-        return _Columns(model, rhs, SeenColumns.of(system))
+        seen = SeenColumns.of(system)
+        if len(system.fields) == 1 and system.fields[0].placement is None:
+            # The kernel on these few is far cheaper than all of Q.
+            places = system.fields[0].locations().to(rhs.device)[seen.nodes[0]]
+            seen = Projection(seen.operator, [places])
+        return _Columns(model, rhs, seen, is_coarse=False)
     if not system.fields:
         return None
+    if reads_rows(system.forward) and system.forward.cost > _COSTLIER * system.covariance.cost:
+        rows = torch.from_numpy(_clusters(footprints(system).centres, _CLUSTERS // 3))
+        return _Rows(system, rhs, rows.to(rhs.device), _signal_among(model, rows))
     nodes = min(_NODES, 4 * len(rhs))
-    if as_scipy(forward_of(system)) is None:
+    if stored_sparse(forward_of(system)) is None:
         nodes = min(nodes, 2**25 // len(rhs) + 1)
     basis = QuantileBasis(even_basis(system.fields[0], nodes).nodes)
-    return _Columns(model, rhs, projection_of(basis, system))
+    return _Columns(model, rhs, projection_of(basis, system), is_coarse=True)
 
 
 class _Rows(StandIn):
@@ -133,11 +157,13 @@ class _Columns(StandIn):
 
     sees_noise = False
 
-    def __init__(self, model: InverseModel, rhs: Tensor, projection: Projection) -> None:
+    def __init__(
+        self, model: InverseModel, rhs: Tensor, projection: Projection, *, is_coarse: bool
+    ) -> None:
         self._model = model
         self._system = model.system()
         self._projection = projection
-        self.is_coarse = not isinstance(projection, SeenColumns)
+        self.is_coarse = is_coarse
         self._variances = self._system.noise.diagonal().double()
         precisions = 1 / self._variances[:, None]
         self._gram = projection.gram(Diagonal(self._variances.rsqrt(), order=len(rhs)))
@@ -170,12 +196,58 @@ class _Columns(StandIn):
         return min(max(1 - missed, _LEAST_NOISE), 1) if missed < _MOST_MISSED else 1.0
 
     def _root(self) -> Tensor:
-        system = self._system if self.is_coarse else self._model.system()
+        system = self._model.system() if isinstance(self._projection, SeenColumns) else self._system
         return semidefinite_root(self._projection.core(system))
 
     def _noise_level(self) -> Tensor:
         noise = noise_covariance(self._system.noise_model, self._system.observed)
         return (noise.diagonal() / self._variances).mean()
+
+
+class _Waves(StandIn):
+    """Some of the cosine coefficients of an image, which are nearly independent."""
+
+    def __init__(self, system: System, rhs: Tensor, blur: Blur) -> None:
+        self._system = system
+        self._blur = blur
+        # As many from each octave, so that every scale is heard.
+        radii = np.linalg.norm(np.indices(blur.shape).reshape(len(blur.shape), -1), axis=0)
+        chances = 1 / (1 + radii) ** (len(blur.shape) / 2)
+        is_chosen = generator(0).random(len(radii)) < _WAVES * chances / chances.sum()
+        self._chosen = torch.from_numpy(np.flatnonzero(is_chosen)).to(rhs.device)
+        self._rhs = blur.transform.times(rhs)[self._chosen]
+
+    def spectrum(self) -> Spectrum:
+        noise = noise_covariance(self._system.noise_model, self._system.observed)
+        level = (noise.diagonal() / self._blur.gains**2).median()
+        values = signal_spectrum(self._system, self._blur)[self._chosen] / level
+        rhs = self._rhs / level.sqrt()
+        logdet = len(rhs) * level.log().item()
+        return Spectrum.of(values, values.sqrt()[:, None] * rhs, rhs.T @ rhs, logdet, len(rhs))
+
+
+def _clusters(centres: np.ndarray, count: int) -> np.ndarray:
+    """The indices of so many clusters among `centres` (m, dim)."""
+    seeds = centres[generator(0).choice(len(centres), count)]
+    tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
+    return np.unique(tree.query(seeds, k=min(_CLUSTER_SIZE, len(centres)))[1])
+
+
+def _signal_among(model: InverseModel, rows: Tensor) -> Callable[[], Tensor]:
+    """A Q Aᵀ on those `rows`, at a product with Q for each and none with A."""
+    forward = model.operator
+    units = forward.zeros(forward.shape[0], len(rows)).scatter_(0, rows[None].to(forward.device), 1)
+    pulled = forward.in_single().t_times(units.float())
+    pulled /= (unit := pulled.abs().max().item() or 1.0)
+
+    def signal() -> Tensor:
+        covariance = model.system().covariance
+        pushed, total = covariance.in_single().times(pulled), forward.zeros(len(rows), len(rows))
+        for cut in blocks(*pulled.shape):
+            total.addmm_(pulled[cut].to(total).T, pushed[cut].to(total))
+        return (total + total.T) * (unit**2 / 2)
+
+    return signal
 
 
 def _local_sample(system: System) -> tuple[Tensor, Projection] | None:
@@ -190,9 +262,7 @@ def _local_sample(system: System) -> tuple[Tensor, Projection] | None:
     rows = filled
     if len(filled) > _MAX_ORDER:
         centres = system.fields[0].positions_in_cells().numpy()[main.indices[main.indptr[filled]]]
-        seeds = centres[generator(0).choice(len(centres), _CLUSTERS, replace=False)]
-        tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
-        rows = filled[np.unique(tree.query(seeds, k=_CLUSTER_SIZE)[1])]
+        rows = filled[_clusters(centres, _CLUSTERS)]
     parts = [x[rows] for x in matrices if x is not None]
     seen = [np.unique(x.indices) for x in parts]
     if sum(map(len, seen)) > _MAX_SEEN:

@@ -27,7 +27,11 @@ _WEAKEST, _STRONGEST = 1e-2, 1e10
 _PULL, _COARSE_PULL = 0.1, 2.0
 # In nats: a basin whose start is so much worse than the best may still end lower.
 _RIVAL = 5.0
+# In nats: beyond a length that is so much worse, a sample of the data is scanned no further.
+_HOPELESS = 40.0
 _MAX_BASINS = 3
+# The most signal that a coarse basis may claim, over the scatter that the data have.
+_MOST_SIGNAL = 3.0
 
 
 class _Trial(NamedTuple):
@@ -83,6 +87,7 @@ class _Scan:
         spans = [(x.extents / x.resolution).max() for x in domains]
         self._prior_span = max(spans, default=len(system.data))
         self._noise_span = len(system.data)
+        self._hopeless = math.inf if stand_in.is_whole else _HOPELESS
 
     def along(self, x: np.ndarray, direction: np.ndarray) -> list[_Trial]:
         """The local minima as the lengths in the mask `direction` change together."""
@@ -98,7 +103,7 @@ class _Scan:
             for rung in rungs:
                 trials[rung] = at(shifts[rung])
                 excess = trials[rung].value - min(map(_value, trials))
-                if self._stand_in.is_coarse and excess > _RIVAL:
+                if excess > (_RIVAL if self._stand_in.is_coarse else self._hopeless):
                     break
         values = np.array([math.inf, *map(_value, trials), math.inf])
         (lowest,) = np.nonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:]))
@@ -149,6 +154,10 @@ class _Scan:
         if not values.max(initial=0) > 0:
             raise IndefiniteError
         signal_room, noise_room = (self._room(x, y) for y in (self._of_signal, self._of_noise))
+        if self._stand_in.is_coarse and self._of_signal.any():
+            # With a huge variance, the basis's weakest modes would fit detail that it cannot hold.
+            most = math.log(_MOST_SIGNAL * spectrum.scatter_over_signal())
+            signal_room = signal_room[0], float(np.clip(most, *signal_room))
         logs = np.arange(math.log(_WEAKEST), math.log(self._strongest), _RATIO_STEP)
         logs = logs - math.log(values.max())
         logs = logs.clip(signal_room[0] - noise_room[1], signal_room[1] - noise_room[0])

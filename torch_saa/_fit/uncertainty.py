@@ -17,6 +17,8 @@ _PAIRS = 6
 _MAX_SCATTER = 1 / 3
 # In units of x: a smaller Monte Carlo error is of no use to anyone.
 _AMPLE = 0.01
+# The relative standard error of a value that is all but free.
+UNDETERMINED_ERROR = 2.0
 
 
 def gradient_covariance(
@@ -50,7 +52,8 @@ def scatters_too_much(hessian: np.ndarray, scatter: np.ndarray) -> bool:
     """Whether any coordinate's Monte Carlo error is too large beside its standard error."""
     statistical = _inverse(hessian)
     allowed = np.maximum(_MAX_SCATTER**2 * np.diag(statistical), _AMPLE**2)
-    return bool((np.diag(statistical @ scatter @ statistical) > allowed).any())
+    is_determined = np.diag(statistical) < UNDETERMINED_ERROR**2
+    return bool((np.diag(statistical @ scatter @ statistical) > allowed)[is_determined].any())
 
 
 class Errors:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._operators.matrices import Identity
 from .._operators.sampling import Sampler
+from .._preconditioners.bases import Basis
 from .._preconditioners.choice import choose, decode_choice, factor_of
-from .._preconditioners.sparse import SparseWhitener
 from .._solvers.base import HeadStart, Solver
 from .._solvers.choice import Strategy, direct_solver, product_cost
 from .._support.errors import ConvergenceWarning
@@ -27,11 +27,13 @@ _FOR_SAMPLES = 1e-8
 # For weighing a direct solver against Lanczos.
 _STEPS_PER_SOLVE = 30
 # Solves that share one Lanczos block: more gain nothing, and hold more memory.
-_COLUMNS_AT_ONCE, _BLOCK_ENTRIES = 64, 2**22
+_COLUMNS_AT_ONCE, _BLOCK_ENTRIES = 64, 2**23
 # From so many solves on, it pays to choose a preconditioner for them.
 _MANY_SOLVES = 200
 # As `Operator.cost`: a solve for the mean that takes longer goes only as far as one for a draw.
 _COSTLY = 1e9
+# The default draws behind a variance, for errors of 7 % and 2 % in a deviation; and their cost.
+_FEWEST_DRAWS, _MOST_DRAWS, _FOR_A_MAP = 110, 1000, 2e12
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class PosteriorOptions:
 
     strategy: Strategy
     mean_uncertainty: bool | None
-    num_samples: int
+    num_samples: int | None
     seed: int
 
 
@@ -66,6 +68,12 @@ class Conditioning:
     def prior_mean(self) -> Tensor:
         """(n,) the μ that `mean` was found with."""
         return self._means[1]
+
+    @property
+    def num_samples(self) -> int:
+        """The user's, or as many as their cost allows."""
+        affordable = _FOR_A_MAP / (_STEPS_PER_SOLVE * product_cost(self.system))
+        return self.options.num_samples or int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
 
     def covariance_times(self, columns: Tensor) -> Tensor:
         """The posterior covariance at a known μ, times `columns` (n, k)."""
@@ -145,8 +153,8 @@ class Conditioning:
         """The cheaper solver for so many right-hand sides, or a direct one that exists already."""
         strategy, system = self.options.strategy, self.system
         # Only a low rank can be raised for many solves.
-        is_open = strategy.preconditioner == "auto" and not isinstance(
-            decode_choice(system.workspace.basis_choice), SparseWhitener
+        is_open = strategy.preconditioner == "auto" and isinstance(
+            decode_choice(system.workspace.basis_choice), Basis | None
         )
         kind = "many" if solves >= _MANY_SOLVES and is_open else "few"
         if "direct" in self._solvers or strategy.is_exact(system, solves * _STEPS_PER_SOLVE):

@@ -85,7 +85,8 @@ def _by_solving(
     system: System, options: PosteriorOptions, rows: Tensor, columns: Tensor
 ) -> HeldOut:
     kept = torch.ones_like(system.data, dtype=torch.bool).index_fill_(0, rows, False)
-    rest, count = Conditioning(system.on_rows(kept), options), options.num_samples
+    rest = Conditioning(system.on_rows(kept), options)
+    count = rest.num_samples
     solver = rest.solver(min(len(rows), count))
 
     def predict(whole: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:

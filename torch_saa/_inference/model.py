@@ -14,7 +14,8 @@ from .._noise.foreign import Likelihood, as_noise, cut_to_rows
 from .._noise.gaussian import GaussianNoise
 from .._operators import checks
 from .._operators.base import Operator
-from .._operators.forward import as_operator
+from .._operators.forward import as_given, check_usable
+from .._operators.shards import is_sharded
 from .._preconditioners.choice import Request
 from .._priors.base import Prior
 from .._solvers.choice import Strategy
@@ -22,7 +23,7 @@ from .._solvers.lanczos import LanczosOptions
 from .._support.cache import Cache, same, version_of
 from .._support.constraints import hold_bounds
 from .._support.inputs import instance, integer, positive_number, real_vector
-from .._support.memory import DEFAULT_MEMORY_LIMIT
+from .._support.memory import DEFAULT_MEMORY_LIMIT, limited_to
 from .._support.modes import plain_modes
 from .._support.state import Constants, restored
 from .._support.team import Team
@@ -84,7 +85,9 @@ class InverseModel(Constants, GP):
         rate = positive_number(hyperprior_rate, "hyperprior_rate", allow_zero=True)
         memory_limit, team = positive_number(memory_limit, "memory_limit"), Team(distributed)
 
-        operator, values = as_operator(A), real_vector(data, "data", allow_nan=True)
+        operator, self._unusable_rows = as_given(A)
+        values = real_vector(data, "data", allow_nan=True)
+        team = Team(shared=True, shares_columns=False) if is_sharded(operator) else team
         _check_shape(operator, len(values), prior)
         if check_adjoint:
             checks.check_adjoint(operator)
@@ -103,7 +106,8 @@ class InverseModel(Constants, GP):
                 self.noise = noise
             if (mixture := as_noise(self.likelihood).mixture()) is not None:
                 mixture.mark_observed(self._observed)
-            start_from_data(self.system())
+            with torch.no_grad():
+                start_from_data(self.system())
             self._share_state()
 
     @plain_modes
@@ -150,7 +154,10 @@ class InverseModel(Constants, GP):
         """The problem at the present θ, as a `Preconditioner` receives it."""
         hold_bounds(self)
         noise = as_noise(self.likelihood)
-        return System.build(self._forward, self.train_targets, self._observed, self.prior, noise)
+        with limited_to(self._forward.memory_limit):
+            return System.build(
+                self._forward, self.train_targets, self._observed, self.prior, noise
+            )
 
     @plain_modes
     def marginal_covariance(self) -> Operator:
@@ -184,7 +191,7 @@ class InverseModel(Constants, GP):
         method: str = "auto",
         preconditioner: Request = "auto",
         mean_uncertainty: bool | None = None,
-        num_samples: int = 1000,
+        num_samples: int | None = None,
         max_steps: int = LanczosOptions.max_steps,
         seed: int = 0,
     ) -> Posterior:
@@ -196,7 +203,8 @@ class InverseModel(Constants, GP):
             mean_uncertainty: By default the error of a learned constant or drift is included. True
                 also fits its coefficients anew at this θ. False takes them as known.
             num_samples: Draws behind a variance that is not exact. The relative standard error
-                of each standard deviation is at most 1 / √(2 · num_samples).
+                of each standard deviation is at most 1 / √(2 · num_samples). Default: 1000, or as
+                few as 110 where they are costly.
             max_steps: The most Lanczos steps in one solve.
             seed: For those draws.
         """
@@ -206,7 +214,7 @@ class InverseModel(Constants, GP):
         options = PosteriorOptions(
             Strategy(method, preconditioner, lanczos),
             None if mean_uncertainty is None else bool(mean_uncertainty),
-            integer(num_samples, "num_samples", minimum=2),
+            None if num_samples is None else integer(num_samples, "num_samples", minimum=2),
             integer(seed, "seed", minimum=0),
         )
         return Posterior(partial(self._conditioning, options, Cache()))
@@ -230,6 +238,7 @@ class InverseModel(Constants, GP):
     def _take_data(self, values: Tensor) -> None:
         """Errors come before any change."""
         observed, workspace = _find_observed(values, self._drop_missing), self._forward
+        check_usable(self._unusable_rows[observed.numpy()[self._unusable_rows]], "A")
         given = vars(self.likelihood).get("cut_from", self.likelihood)
         as_noise(given).check(observed)
         device = workspace.operator.device

@@ -1,7 +1,7 @@
 """The distribution of the unknowns given the data, or of linear functionals of them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from linear_operator.operators import LinearOperator
@@ -11,10 +11,13 @@ from .._operators.forward import as_operator
 from .._operators.function import FunctionOperator
 from .._support.cache import Cache
 from .._support.inputs import coordinates, real_array
+from .._support.memory import limited_to
 from .._support.modes import plain_modes
 from .._support.random import draw_count, generator
 from .conditioning import Conditioning
 from .view import At, Block, Predict, Step, View
+
+T = TypeVar("T")
 
 
 class Posterior:
@@ -31,11 +34,9 @@ class Posterior:
             self._current()
 
     @property
-    @plain_modes
-    @torch.no_grad()
     def mean(self) -> Tensor:
         """(p,) the reconstruction."""
-        return self._current().mean().clone()
+        return self._ask(View.mean).clone()
 
     @property
     def variance(self) -> Tensor:
@@ -69,11 +70,10 @@ class Posterior:
     @torch.no_grad()
     def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
         """(count, p) draws. The same `seed` gives the same draws."""
-        view = self._current()
-        system = view.conditioning.system
+        system = self._current().conditioning.system
         count = draw_count(count, system.trends.fixed, "count")
         rng = system.workspace.team.agree(generator(seed))
-        return view.sample(rng, count).T
+        return self._ask(lambda view: view.sample(rng, count)).T
 
     def predict(self, L: Any) -> "Posterior":
         """The posterior of L s, without noise: a regional total, say, or rays that were held out.
@@ -112,14 +112,20 @@ class Posterior:
     @torch.no_grad()
     def _current(self) -> View:
         conditioning = self._source()
-        return self._cache.get("view", conditioning, lambda: View.after(conditioning, self._steps))
+        with limited_to(conditioning.system.workspace.memory_limit):
+            return self._cache.get(
+                "view", conditioning, lambda: View.after(conditioning, self._steps)
+            )
 
     @plain_modes
     @torch.no_grad()
+    def _ask(self, question: Callable[[View], T]) -> T:
+        view = self._current()
+        with limited_to(view.conditioning.system.workspace.memory_limit):
+            return question(view)
+
     def _times(self, columns: Tensor) -> Tensor:
-        return self._current().covariance_times(columns)
+        return self._ask(lambda view: view.covariance_times(columns))
 
-    @plain_modes
-    @torch.no_grad()
     def _variance_and_error(self) -> tuple[Tensor, Tensor]:
-        return self._current().variance_and_error
+        return self._ask(lambda view: view.variance_and_error)

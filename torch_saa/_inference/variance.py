@@ -35,7 +35,7 @@ _AFFORDABLE = (4e10, 2e12)
 
 def variance_of(posterior: Conditioning, functionals: Operator) -> tuple[Tensor, Tensor]:
     """The variance (p,) of L s at a known μ, for L = `functionals`, and its Monte Carlo error."""
-    count, samples = functionals.shape[0], posterior.options.num_samples
+    count, samples = functionals.shape[0], posterior.num_samples
     whole_field, covariance = functionals is posterior.identity, posterior.system.covariance
     solver = posterior.solver(samples if whole_field else min(count, samples))
     is_direct, error = isinstance(solver, DirectSolver), functionals.zeros(count)
@@ -102,7 +102,7 @@ def _sampled(
     )
     if prior is None:
         return left, errors[0]
-    count = posterior.options.num_samples
+    count = posterior.num_samples
     share = (left / (left + explained)).nan_to_num(1.0)
     norm = share**2 + (1 - share) ** 2
     variance = ((1 - share) ** 2 * left + share**2 * (prior - explained)) / norm
@@ -120,7 +120,7 @@ def _loosest_tolerance(
 
     `allowed` (p,) is the bias to accept. Default: a share of the plain draws' standard error.
     """
-    count = posterior.options.num_samples
+    count = posterior.num_samples
     if count < _FOR_A_TRIAL:
         return _SAFE_TOLERANCE
     fields, data = posterior.draw(generator(posterior.options.seed + 1), _TRIAL_DRAWS)
@@ -172,7 +172,7 @@ def with_draws(
 
     It stops once it is as accurate as `num_samples` draws with no known part would be.
     """
-    rng, most = generator(posterior.options.seed), posterior.options.num_samples
+    rng, most = generator(posterior.options.seed), posterior.num_samples
     total = torch.zeros_like(known)
     for block in posterior.column_blocks(most, "draws"):
         total += draw(rng, block.stop - block.start).square().sum(dim=-1)

@@ -41,7 +41,7 @@ class View:
     @cached_property
     def variance_and_error(self) -> tuple[Tensor, Tensor]:
         posterior, rest = self.conditioning, self.extension.remainder
-        if self.rows is not None and len(self.rows) > posterior.options.num_samples:
+        if self.rows is not None and len(self.rows) > posterior.num_samples:
             # The whole field has quicker routes than any list of functionals.
             variance, error = (x[self.rows] for x in variance_of(posterior, posterior.identity))
         else:

@@ -12,6 +12,7 @@ from .._linalg.cholesky import inverse_triangle
 from .._operators.base import Operator, SymmetricOperator
 from .._operators.composite import Product
 from .._operators.forward import as_operator
+from .._operators.large import LargeDense, LargeSparse
 from .._operators.matrices import Dense, Sparse
 from .._operators.sampling import Sampler, root_sampler, sampler
 from .._operators.triangular import TriangularInverse
@@ -28,12 +29,13 @@ class KnownCovariance:
 
     def __init__(self, matrix: Any) -> None:
         given = as_operator(matrix, "covariance").to("cpu")
-        if not (isinstance(given, Dense | Sparse) and given.is_square):
+        if not (isinstance(given, Dense | Sparse | LargeDense | LargeSparse) and given.is_square):
             raise ValueError(
                 f"covariance must be a square matrix of constants, dense or sparse, but got shape "
                 f"{tuple(given.shape)}. For a vector of variances, use weights."
             )
-        stored = given.matrix.numpy() if isinstance(given, Dense) else given.to_scipy()
+        is_dense = isinstance(given, Dense | LargeDense)
+        stored = given.to_dense().numpy() if is_dense else given.to_scipy().astype(float)
         if (stored.diagonal() <= 0).any():
             raise _not_definite()
         scaling = scipy.sparse.diags_array(stored.diagonal() ** -0.5)

@@ -24,6 +24,9 @@ class Operator(LinearOperator):
     `times` and `t_times` are the bare products, for use without autograd. `@` is differentiable.
     """
 
+    # Whether its products call a user's functions, which may be wrong, round coarsely or change.
+    runs_user_code = False
+
     @property
     def has_entries(self) -> bool:
         """Whether `entries` needs no products."""
@@ -215,11 +218,20 @@ class Transposed(Operator):
         return self.operator.shape[::-1]
 
 
-class Cast(Operator):
-    """`operator` at its own precision, for vectors with the dtype of the empty `anchor`."""
+class Wrapper(Operator):
+    """For vectors like the empty `anchor`. What it wraps is hidden from linear_operator."""
+
+    def __init__(self, anchor: Tensor, **hidden: Any) -> None:
+        super().__init__(anchor, **hidden)
+
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        return (None,)
+
+
+class Cast(Wrapper):
+    """`operator` at its own precision."""
 
     def __init__(self, anchor: Tensor, *, operator: list[Operator]) -> None:
-        # In a list, so that linear_operator does not look for its tensors.
         super().__init__(anchor, operator=operator)
         (self._operator,) = operator
 

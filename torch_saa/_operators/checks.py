@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._support.random import gaussian, generator
 from .base import Operator
-from .function import FunctionOperator
 
 # Relative. Well above float32's rounding, and below any real mistake.
 _ADJOINT_TOLERANCE = 1e-4
@@ -62,7 +61,7 @@ def is_matrix_free(operator: Operator) -> bool:
 
 
 def _matrix_free_parts(operator: Operator) -> Iterator[Operator]:
-    if isinstance(operator, FunctionOperator):
+    if operator.runs_user_code:
         yield operator
     for part in operator.parts:
         yield from _matrix_free_parts(part)

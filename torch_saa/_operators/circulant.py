@@ -70,21 +70,34 @@ class GridCovariance(SymmetricOperator):
             self._store(self._convolve(images, self._multiplier), rows[block])
         return rows.T
 
-    def sampler(self, *, clip: bool = False) -> Callable[[np.random.Generator, int], Tensor] | None:
-        """A function that draws (n, k) samples. If the circulant is indefinite, None or clipped."""
+    def sampler(
+        self, *, clip: bool = False, rough: bool = False
+    ) -> Callable[[np.random.Generator, int], Tensor] | None:
+        """A function that draws (n, k) samples. If the circulant is indefinite, None or clipped.
+
+        `rough` ones are filtered in float32, from white noise that is uniform and so drawn faster.
+        """
         deficit = (-self._spectrum).clamp_min(0).mean()
         if not clip and deficit > 16 * torch.finfo(self.dtype).eps * self._spectrum.mean():
             return None
         root = self._as_multiplier(self._spectrum.clamp_min(0).sqrt())
+        unit = root.max().item() or 1.0
+        root = (root / unit).float() if rough else root / unit
+
+        def white_noise(rng: np.random.Generator, count: int) -> Tensor:
+            if not rough:
+                return gaussian(rng, self._padded_size, count, root).T
+            uniform = torch.from_numpy(rng.random((count, self._padded_size), dtype=np.float32))
+            return uniform.to(root.device).sub_(0.5).mul_(12**0.5)
 
         def draw(rng: np.random.Generator, count: int) -> Tensor:
             rows = self.zeros(count, self.shape[0])
             for block in self._batches(count):
-                white = gaussian(rng, self._padded_size, len(rows[block]), rows).T
+                white = white_noise(rng, len(rows[block]))
                 self._store(
                     self._convolve(white.unflatten(1, self._padded_shape), root), rows[block]
                 )
-            return rows.T
+            return rows.mul_(unit).T
 
         return draw
 

@@ -1,7 +1,7 @@
 """Turning whatever a user has for A into an `Operator`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -10,38 +10,64 @@ from linear_operator.operators import LinearOperator
 from scipy.sparse.linalg import LinearOperator as SciPyOperator
 from torch import Tensor
 
-from .._support.inputs import check_finite, check_real, integer, real_array
+from .._support.inputs import check_real, integer, real_array
 from .._support.modes import plain_modes
 from .._support.precision import require_float64
 from .base import Operator
 from .composite import BlockDiagonal, Kronecker
 from .function import FunctionOperator
+from .large import LARGE_ENTRIES, LargeDense, LargeSparse, read_rows
 from .matrices import Dense, Identity, Sparse
+
+# An array of over so many entries, with under this share that are not zero, is stored as sparse.
+_FEW_ENTRIES, _MOSTLY_ZERO = 10_000, 0.05
+
+
+class Given(NamedTuple):
+    """A user's matrix. Its `unusable` rows held NaN or infinite entries, and now hold zeros."""
+
+    operator: Operator
+    unusable: np.ndarray = np.zeros(0, dtype=int)
+
+
+def as_operator(value: Any, name: str = "A") -> Operator:
+    """An operator for float64 vectors, on the device where `value` is."""
+    operator, unusable = as_given(value, name)
+    check_usable(unusable, name)
+    return operator
+
+
+def check_usable(rows: np.ndarray, name: str) -> None:
+    """Refuse these rows, if there are any."""
+    if len(rows):
+        raise ValueError(
+            f"{name} must be finite, but {len(rows)} of its rows, first row {rows[0]}, have NaN, "
+            "infinite or masked entries. Repair or remove them."
+        )
 
 
 @plain_modes
-def as_operator(value: Any, name: str = "A") -> Operator:
-    """A float64 operator, on the device where `value` is."""
+def as_given(value: Any, name: str = "A") -> Given:
+    """As `as_operator`, for a caller that may not need every row."""
     if isinstance(value, Operator):
-        return value.to(torch.float64)
+        return Given(value.to(torch.float64))
     if isinstance(value, Tensor | LinearOperator):
         require_float64(lambda: torch.zeros(0, device=value.device))
-        return _from_torch(value, name).to(value.device)
+        operator, unusable = _from_torch(value, name)
+        return Given(operator.to(value.device), unusable)
     if scipy.sparse.issparse(value):
         return _from_scipy(value, name)
     if hasattr(value, "matvec") and hasattr(value, "shape"):
         check_real(np.dtype(getattr(value, "dtype", float)), name)
         batched = hasattr(value, "matmat") and hasattr(value, "rmatmat")
         forward, adjoint = (_NumpyProduct(value, prefix, batched) for prefix in ("", "r"))
-        return FunctionOperator(forward, adjoint, value.shape, batched=batched)
+        return Given(FunctionOperator(forward, adjoint, value.shape, batched=batched))
     if callable(value):
         raise TypeError(
             f"{name} is a function. Wrap it with its adjoint: "
             "FunctionOperator(matvec, rmatvec, shape)."
         )
-    array = real_array(value, name)
-    _check_shape(array.shape, name)
-    return Dense(torch.from_numpy(array))
+    return _from_array(value, name)
 
 
 def per_frame(A: Any, frames: int | None = None) -> LinearOperator:
@@ -65,31 +91,72 @@ def per_frame(A: Any, frames: int | None = None) -> LinearOperator:
     return BlockDiagonal(*blocks)
 
 
-def _from_torch(value: Tensor | LinearOperator, name: str) -> Operator:
+def _from_torch(value: Tensor | LinearOperator, name: str) -> Given:
     _check_shape(tuple(value.shape), name)
     if value.dtype.is_complex:
         check_real(np.dtype(complex), name)
     if not isinstance(value, Tensor) or value.requires_grad:
         # Kept by reference, so that it follows the optimiser's steps.
-        return FunctionOperator(
-            _TorchProduct(value, False), _TorchProduct(value, True), value.shape, batched=True
-        )
+        products = _TorchProduct(value, False), _TorchProduct(value, True)
+        return Given(FunctionOperator(*products, value.shape, batched=True))
+    value = value.cpu()
+    value = value.float() if value.dtype == torch.bfloat16 else value
     if value.layout == torch.strided:
-        return Dense(torch.from_numpy(real_array(value, name)))
-    coo = value.cpu().to_sparse_coo().double().coalesce()
+        return _from_array(value.numpy(), name)
+    if value.layout == torch.sparse_csr and not value.dense_dim():
+        parts = (x.numpy() for x in (value.values(), value.col_indices(), value.crow_indices()))
+        return _from_scipy(scipy.sparse.csr_array(tuple(parts), tuple(value.shape)), name)
+    coo = value.to_sparse_coo()
+    coo = coo if coo.is_coalesced() else coo.double().coalesce()
     if coo.dense_dim():
-        return as_operator(coo.to_dense(), name)
-    entries = (coo.values().numpy(), tuple(coo.indices().numpy()))
-    return _from_scipy(scipy.sparse.coo_array(entries, shape=tuple(coo.shape)), name)
+        return as_given(coo.to_dense(), name)
+    rows, columns = coo.indices().numpy()
+    pointers = np.searchsorted(rows, np.arange(coo.shape[0] + 1))
+    parts = coo.values().numpy(), columns, pointers
+    return _from_scipy(scipy.sparse.csr_array(parts, tuple(coo.shape)), name)
 
 
-def _from_scipy(matrix: Any, name: str) -> Operator:
+def _from_array(value: Any, name: str) -> Given:
+    is_plain = isinstance(value, np.ndarray) and not np.ma.isMaskedArray(value)
+    if not (is_plain and value.size > LARGE_ENTRIES and value.dtype.kind != "O"):
+        value = real_array(value, name, allow_nan=True, allow_infinite=True)
+    array = np.asarray(value)
+    _check_shape(array.shape, name)
+    check_real(array.dtype, name)
+    counts, is_finite = np.zeros(len(array)), np.ones(len(array), dtype=bool)
+    for cut, rows in read_rows(array):
+        counts[cut], is_finite[cut] = np.count_nonzero(rows, axis=1), np.isfinite(rows).all(axis=1)
+    unusable = np.flatnonzero(~is_finite)
+    if array.size > _FEW_ENTRIES and counts.sum() < _MOSTLY_ZERO * array.size:
+        parts = [scipy.sparse.csr_array(x.astype(_kept_type(x))) for _, x in read_rows(array)]
+        return _from_scipy(scipy.sparse.vstack(parts, "csr"), name)
+    if array.size > LARGE_ENTRIES:
+        return Given(LargeDense.of(array, _kept_type(array), unusable), unusable)
+    array[unusable] = 0
+    return Given(Dense(torch.from_numpy(array)), unusable)
+
+
+def _from_scipy(matrix: Any, name: str) -> Given:
     _check_shape(matrix.shape, name)
     check_real(matrix.dtype, name)
-    # Before any duplicates are added, which would overflow a small integer type.
-    operator = Sparse.from_scipy(matrix.copy().astype(np.float64))
-    check_finite(operator.to_scipy().data, name)
-    return operator
+    is_large = matrix.nnz > max(LARGE_ENTRIES, 2 * matrix.shape[0])
+    dtype = _kept_type(matrix) if is_large else np.float64
+    if matrix.format != "csr":
+        # Before any duplicates are added, which would overflow a small integer type.
+        matrix = (matrix if matrix.dtype == dtype else matrix.copy().astype(dtype)).tocsr()
+    index_type = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    values = matrix.data.astype(dtype)
+    spoiled = np.flatnonzero(~np.isfinite(values))
+    values[spoiled] = 0
+    unusable = np.unique(np.searchsorted(matrix.indptr, spoiled, side="right") - 1)
+    parts = values, matrix.indices.astype(index_type), matrix.indptr.astype(index_type)
+    stored = Sparse.from_scipy(scipy.sparse.csr_array(parts, matrix.shape), dtype, copy=False)
+    return Given(LargeSparse.of(stored) if is_large else stored, unusable)
+
+
+def _kept_type(matrix: Any) -> type:
+    """The narrower of the two precisions, if that holds every entry."""
+    return np.float32 if np.can_cast(matrix.dtype, np.float32) else np.float64
 
 
 def _check_shape(shape: tuple[int, ...], name: str) -> None:

@@ -29,6 +29,8 @@ class FunctionOperator(Operator):
             float64; wherever the model goes, arguments are sent there. Default: with the model.
     """
 
+    runs_user_code = True
+
     def __init__(
         self,
         matvec: Callable[[Tensor], Any],

@@ -127,6 +127,7 @@ class Sparse(Operator):
     """A sparse matrix in CSR form beside its transpose, since transposed CSR products are slow.
 
     The parts are plain tensors, because torch's own CSR tensors cannot be deep-copied.
+    Gradients go to `values` alone.
     """
 
     def __init__(
@@ -134,27 +135,26 @@ class Sparse(Operator):
         values: Tensor,
         pointers: Tensor,
         indices: Tensor,
-        t_order: Tensor,
+        t_values: Tensor,
         t_pointers: Tensor,
         t_indices: Tensor,
     ) -> None:
-        super().__init__(values, pointers, indices, t_order, t_pointers, t_indices)
+        super().__init__(values, pointers, indices, t_values, t_pointers, t_indices)
         self._values, self._pointers, self._indices = values, pointers, indices
-        self._t_order, self._t_pointers, self._t_indices = t_order, t_pointers, t_indices
+        self._t_values, self._t_pointers, self._t_indices = t_values, t_pointers, t_indices
 
     @classmethod
-    def from_scipy(cls, matrix: Any) -> "Sparse":
-        """From any SciPy sparse matrix, in float64 on the CPU, with duplicate entries added."""
-        csr = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    def from_scipy(cls, matrix: Any, dtype: type = np.float64, *, copy: bool = True) -> "Sparse":
+        """From any SciPy sparse matrix, on the CPU, with duplicate entries added."""
+        csr = scipy.sparse.csr_array(matrix, dtype=dtype, copy=copy)
         csr.sum_duplicates()
         csr.eliminate_zeros()
-        positions = (np.arange(csr.nnz), csr.indices, csr.indptr)
-        transposed = scipy.sparse.csr_array(positions, shape=csr.shape).tocsc()
         index_type = np.int32 if max(csr.nnz, *csr.shape) < 2**31 else np.int64
-        pattern = (csr.indptr, csr.indices, transposed.data, transposed.indptr, transposed.indices)
-        return cls(
-            torch.from_numpy(csr.data), *(torch.from_numpy(x.astype(index_type)) for x in pattern)
+        csr.indptr, csr.indices = (
+            x.astype(index_type, copy=False) for x in (csr.indptr, csr.indices)
         )
+        parts = (y for x in (csr, csr.tocsc()) for y in (x.data, x.indptr, x.indices))
+        return cls(*map(torch.from_numpy, parts))
 
     @classmethod
     def selection(cls, rows: np.ndarray, count: int) -> "Sparse":
@@ -191,6 +191,11 @@ class Sparse(Operator):
     def cost(self) -> float:
         return SPARSE_ENTRY_COST * (len(self._values) + sum(self.shape))
 
+    @property
+    def fewest_columns(self) -> int:
+        """Reading the entries is the work, unless they are few beside the vectors."""
+        return 16 if len(self._values) > 4 * sum(self.shape) else 1
+
     def times(self, columns: Tensor) -> Tensor:
         return _product(self.csr, columns)
 
@@ -209,7 +214,7 @@ class Sparse(Operator):
 
     @cached_property
     def _single(self) -> Operator:
-        return super().in_single()
+        return self if self.dtype == torch.float32 else super().in_single()
 
     @cached_property
     def _keys(self) -> Tensor:
@@ -221,8 +226,7 @@ class Sparse(Operator):
 
     @cached_property
     def t_csr(self) -> Tensor:
-        values = self._values.index_select(0, self._t_order)
-        return _csr_tensor(self._t_pointers, self._t_indices, values, self.shape[::-1])
+        return _csr_tensor(self._t_pointers, self._t_indices, self._t_values, self.shape[::-1])
 
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         rows = torch.repeat_interleave(self._pointers.diff())
@@ -234,6 +238,19 @@ class Sparse(Operator):
 
     def _size(self) -> torch.Size:
         return torch.Size((len(self._pointers) - 1, len(self._t_pointers) - 1))
+
+    def converted_product(self, columns: Tensor, entries: int, *, transposed: bool) -> Tensor:
+        """With `columns` of another dtype, to which so many `entries` are converted at a time."""
+        whole, columns = self.t_csr if transposed else self.csr, contiguous(columns)
+        result = columns.new_empty(len(whole), columns.shape[1])
+        for cut in blocks(len(whole), len(self._values) // len(whole) + 1, entries):
+            pointers = whole.crow_indices()[cut.start : cut.stop + 1]
+            own = slice(*pointers[[0, -1]].tolist())
+            values = whole.values()[own].to(columns.dtype)
+            shape = torch.Size((len(pointers) - 1, len(columns)))
+            block = _csr_tensor(pointers - own.start, whole.col_indices()[own], values, shape)
+            result[cut] = _product(block, columns)
+        return result
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._args

@@ -14,14 +14,16 @@ from torch import Tensor
 from .._linalg.cholesky import cholesky
 from .._support.cache import Cache
 from .._support.memory import blocks
+from .._support.random import generator
 from .matrices import Sparse
+from .scattered import Kernel
 
 # Each tree holds this many times the points before it, so most of those that it finds are earlier.
 _GROWTH = 1.25
 # Halvings of a lattice, and the share of the points after which the order of the rest is free.
 _LEVELS, _MOSTLY = 30, 0.97
 # Entries of the small covariance matrices that are worked on at once: they then stay in cache.
-_CPU_BATCH, _GPU_BATCH = 2**19, 2**25
+_CPU_BATCH, _GPU_BATCH = 2**18, 2**25
 # The most entries of all those matrices for which to keep the distinct pairs, at 5 bytes each.
 _MOST_PAIRED = 2**26
 
@@ -33,17 +35,22 @@ class Batch(NamedTuple):
         members: (b, k) their part of the table, with −1 made 0.
         present: (b, k) marks its real entries.
         pairs: Gives the two members (p,) of the pairs within a row, and their places (b, k, k).
+            None where those are too many to keep.
     """
 
     rows: Tensor
     members: Tensor
     present: Tensor
-    pairs: Callable[[], tuple[Tensor, ...]]
+    pairs: Callable[[], tuple[Tensor, ...]] | None
 
-    def among(self, kernel: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """(b, k, k), from a symmetric `kernel` of two indices (p,). Close rows share most pairs."""
+    def among(self, kernel: Kernel, positions: Tensor) -> Tensor:
+        """(b, k, k) the `kernel` among their `positions` (n, dim). Close rows share most pairs."""
+        if self.pairs is None:
+            here = positions[self.members]
+            return kernel(here, here)
         left, right, places = (x.to(self.members.device) for x in self.pairs())
-        return kernel(left, right).index_select(0, places.flatten()).view(places.shape)
+        values = kernel(*(positions.index_select(0, x)[:, None] for x in (left, right)))
+        return values.flatten().index_select(0, places.flatten()).view(places.shape)
 
 
 class Neighbors:
@@ -62,6 +69,28 @@ class Neighbors:
         return cls(table, KDTree(positions, balanced_tree=False).indices)
 
     @classmethod
+    def in_frames(
+        cls, frames: np.ndarray, cells: np.ndarray, positions: np.ndarray, count: int
+    ) -> "Neighbors":
+        """For a separable covariance, of rows in `frames` and `cells` (n,) at `positions` (n, dim).
+
+        Half are the nearest earlier ones in the frame. The rest are the last rows before that frame
+        in those cells and in the row's own, since a separable kernel compares changes.
+        """
+        near = count // 2
+        table = np.full((len(cells), 2 * near + 2), -1, dtype=np.int32)
+        ranks = generator(0).permutation(cells.max() + 1)
+        order, last = np.lexsort([ranks[cells], frames]), np.full(len(ranks), -1)
+        for rows in np.split(order, np.flatnonzero(np.diff(frames[order])) + 1):
+            own = _earlier_nearest(positions[rows], near)
+            earlier = np.sort(np.where(own < 0, -1, last[cells[rows[own]]]), axis=1)
+            # A cell that a frame holds twice would bring its last row twice.
+            earlier[:, 1:][np.diff(earlier) == 0] = -1
+            table[rows] = np.hstack([earlier, np.where(own < 0, -1, rows[own])])
+            last[cells[rows]] = rows
+        return cls(table, np.lexsort([cells, frames]))
+
+    @classmethod
     def preceding(cls, order: np.ndarray, count: int) -> "Neighbors":
         """For each row, the `count` that come just before it in `order`."""
         ranks = np.argsort(order)[:, None] + np.arange(-count, 1)
@@ -76,10 +105,13 @@ class Neighbors:
         slots = np.flatnonzero(table >= 0)
         pointers = np.concatenate([[0], np.cumsum((table >= 0).sum(axis=1))])
         entries = (slots + 1.0, table.ravel()[slots], pointers)
-        numbered, *self._structure = Sparse.from_scipy(
-            scipy.sparse.csr_array(entries, shape=(size, size))
-        ).representation()
-        self._slots = numbered.long() - 1
+        numbered = Sparse.from_scipy(scipy.sparse.csr_array(entries, (size, size)), copy=False)
+        index_type = torch.int32 if table.size < 2**31 else torch.int64
+        # Its values say which slot of the table each entry comes from.
+        self._structure = [
+            (x - 1).to(index_type) if x.is_floating_point() else x
+            for x in numbered.representation()
+        ]
 
     def batches(self, device: torch.device) -> Iterator[Batch]:
         """All rows, a few at a time."""
@@ -87,16 +119,21 @@ class Neighbors:
         entries = self.table.shape[1] ** 2
         cuts = list(blocks(len(self.table), entries, budget))
 
+        is_paired = len(self.table) * entries <= _MOST_PAIRED
+
         def pairs_of(number: int) -> tuple[Tensor, ...]:
-            if len(self.table) * entries > _MOST_PAIRED:
-                return self._pairs(cuts[number], distinct=False)
-            every = self._cache.get("pairs", budget, lambda: [self._pairs(x, True) for x in cuts])
+            every = self._cache.get("pairs", budget, lambda: [self._pairs(x) for x in cuts])
             return every[number]
 
         for number, block in enumerate(cuts):
             index = self.table[self._visits[block]].to(device).long()
             rows = self._visits[block].to(device)
-            yield Batch(rows, index.clamp_min(0), index >= 0, partial(pairs_of, number))
+            yield Batch(
+                rows,
+                index.clamp_min(0),
+                index >= 0,
+                partial(pairs_of, number) if is_paired else None,
+            )
 
     def regress(self, covariances: Callable[[Batch], Tensor], device: torch.device) -> Tensor:
         """The factor's rows, laid out as `table`, from the covariances (b, k, k) of a batch."""
@@ -107,23 +144,37 @@ class Neighbors:
 
     def matrix(self, rows: Tensor) -> Sparse:
         """W (n, n), with WᵀW ≈ the inverse covariance, from the result of `regress`."""
-        values = rows.flatten()[self._slots.to(rows.device)]
-        return Sparse(values, *(x.to(rows.device) for x in self._structure))
+        slots, pointers, indices, t_slots, *transposed = (
+            x.to(rows.device) for x in self._structure
+        )
+        values = rows.flatten().index_select(0, slots)
+        t_values = rows.detach().flatten().index_select(0, t_slots)
+        return Sparse(values, pointers, indices, t_values, *transposed)
 
-    def _pairs(self, block: slice, distinct: bool) -> tuple[Tensor, ...]:
+    def _pairs(self, block: slice) -> tuple[Tensor, ...]:
         index = self.table[self._visits[block]].numpy().clip(0)
         size, width = self.table.shape
         i, j = np.tril_indices(width)
         square = np.empty((width, width), dtype=int)
         square[i, j] = square[j, i] = np.arange(len(i))
         left, right = index.take(i, axis=1).ravel(), index.take(j, axis=1).ravel()
-        places: np.ndarray = np.arange(len(left), dtype=np.int32)
-        if distinct:
-            codes = np.minimum(left, right).astype(np.int64) * size + np.maximum(left, right)
-            codes, places = np.unique(codes, return_inverse=True)
-            left, right = np.divmod(codes, size)
+        codes = np.minimum(left, right).astype(np.int64) * size + np.maximum(left, right)
+        codes, places = np.unique(codes, return_inverse=True)
+        left, right = np.divmod(codes, size)
         places = places.reshape(len(index), -1).take(square, axis=1)
         return tuple(torch.from_numpy(x).int() for x in (left, right, places))
+
+
+def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `np.unique` along axis 0 with its index and its inverse, several times faster."""
+    order = np.argsort(points[:, 0], kind="stable")
+    if not np.diff(points[order, 0]).all():
+        order = np.lexsort(points.T[::-1])
+    ordered = points[order]
+    is_first = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))
+    inverse = np.empty_like(order)
+    inverse[order] = np.cumsum(is_first) - 1
+    return ordered[is_first], order[is_first], inverse
 
 
 def coarse_to_fine(points: np.ndarray) -> np.ndarray:

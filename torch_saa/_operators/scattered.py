@@ -11,9 +11,19 @@ from .base import Cast, Gradients, Operator, SymmetricOperator, sum_gradients
 # Points (..., a, dim) and (..., b, dim) ↦ their covariances (..., a, b).
 Kernel = Callable[[Tensor, Tensor], Tensor]
 
+# Calls a function of the kernel, or gives its last result again.
+Kept = Callable[[Callable[[], Tensor]], Tensor]
+
 # One entry of a kernel matrix, in the unit of `Operator.cost`; and the columns that share it.
 KERNEL_ENTRY_COST = 600
 _COLUMNS_AT_ONCE = 25
+# Entries that are evaluated at once on a CPU, so that their temporaries stay in cache.
+_CACHED_ENTRIES = 2**17
+
+
+def afresh(compute: Callable[[], Tensor]) -> Tensor:
+    """The `Kept` that keeps nothing."""
+    return compute()
 
 
 class KernelCovariance(SymmetricOperator):
@@ -22,10 +32,16 @@ class KernelCovariance(SymmetricOperator):
     fewest_columns = 256
 
     def __init__(
-        self, points: Tensor, *inputs: Tensor, kernel: Kernel, leaves: tuple[Tensor, ...]
+        self,
+        points: Tensor,
+        *inputs: Tensor,
+        kernel: Kernel,
+        leaves: tuple[Tensor, ...],
+        kept: Kept = afresh,
     ) -> None:
         # linear_operator may swap `inputs` for copies; the kernel still uses `leaves`.
-        super().__init__(points, *inputs, kernel=kernel, leaves=leaves)
+        super().__init__(points, *inputs, kernel=kernel, leaves=leaves, kept=kept)
+        self._kept = kept
         self._points, self._kernel, self._leaves = points, kernel, leaves
 
     @property
@@ -55,7 +71,7 @@ class KernelCovariance(SymmetricOperator):
 
     def to_dense(self) -> Tensor:
         self._require_dense_memory()
-        return self._kernel(self._points, self._points)
+        return self._kept(lambda: in_blocks(self._kernel, self._points, self._points))
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         if rows.shape[-1:] == (1,) and rows.ndim > 1 and columns.ndim == 1:
@@ -66,3 +82,11 @@ class KernelCovariance(SymmetricOperator):
 
     def _size(self) -> torch.Size:
         return torch.Size((len(self._points),) * 2)
+
+
+def in_blocks(kernel: Kernel, left: Tensor, right: Tensor) -> Tensor:
+    """`kernel` (a, b) between `left` (a, dim) and `right` (b, dim)."""
+    if not left.is_cpu or len(left) * len(right) <= _CACHED_ENTRIES:
+        return kernel(left, right)
+    cuts = blocks(len(left), len(right), _CACHED_ENTRIES)
+    return torch.cat([kernel(left[cut], right) for cut in cuts])

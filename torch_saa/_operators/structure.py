@@ -1,5 +1,7 @@
 """The rules by which structure picks the algorithm."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse
 import torch
@@ -10,9 +12,11 @@ from .._support.team import ALONE, Team
 from .base import Operator
 from .composite import BlockDiagonal, Kronecker, Product
 from .counting import Counted, counted_like, uncounted
+from .large import LARGE_ENTRIES, LargeDense, LargeSparse
 from .matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Dense, Diagonal, Identity, Sparse
 from .psi import Congruence, Psi
 from .scattered import KernelCovariance
+from .shards import Shards
 
 # A frame's block costs one spatial product a row. Lanczos would spend a few hundred a frame.
 _MAX_BLOCK_ROWS_PER_FRAME = 250
@@ -41,6 +45,10 @@ def project(forward: Operator, prior: Operator, team: Team = ALONE) -> Operator:
     """A Q Aᵀ, with whatever structure A and Q share."""
     if isinstance(forward, Identity):
         return prior
+    if isinstance(forward, Shards):
+        # Each rank holds its rows of A, and takes its share of the columns through Q.
+        everywhere = Identity(prior.zeros(0), order=prior.shape[0])
+        return Congruence(forward, Congruence(everywhere, prior, team=Team(shared=True)))
     if isinstance(forward, Product):
         return Congruence(forward.outer, project(forward.inner, prior, team))
     if _factors_conform(forward, whole := uncounted(prior)):
@@ -110,10 +118,16 @@ def compose(forward: Operator, basis: Operator, team: Team = ALONE) -> Operator:
         frames = BlockDiagonal(*(compose(block, basis.fast, team) for block in forward.blocks))
         identity = Identity(basis.zeros(0), order=basis.fast.shape[1])
         return Product(frames, Kronecker(basis.slow, identity))
-    if isinstance(forward, Sparse) and isinstance(basis, Sparse):
-        matrix = forward.to_scipy() @ basis.to_scipy()
+    if isinstance(forward, Shards):
+        return forward.with_part(compose(forward.part, basis))
+    if isinstance(forward, LargeDense) and isinstance(basis, Sparse):
+        return Dense(forward.times_sparse(basis))
+    if isinstance(forward, Sparse | LargeSparse) and isinstance(basis, Sparse):
+        matrix = scipy.sparse.vstack(
+            [x @ basis.to_scipy() for _, x in _scipy_blocks(forward)], "csr"
+        )
         if SPARSE_ENTRY_COST * matrix.nnz < DENSE_ENTRY_COST * matrix.shape[0] * matrix.shape[1]:
-            return Sparse.from_scipy(matrix).to(forward.device, forward.dtype)
+            return Sparse.from_scipy(matrix, copy=False).to(forward.device, forward.dtype)
         return Dense(torch.from_numpy(matrix.toarray()).to(forward.device))
 
     def columns(block: slice) -> Tensor:
@@ -124,7 +138,7 @@ def compose(forward: Operator, basis: Operator, team: Team = ALONE) -> Operator:
 
 
 def select_rows(selection: Operator, forward: Operator) -> Operator:
-    """selection · A, stored if A is."""
+    """selection · A. That is stored if A is, unless A is too large to copy."""
     selection = selection.to(forward.device)
     if isinstance(forward, Sparse):
         return Sparse.from_scipy(selection.to_scipy() @ forward.to_scipy()).to(forward.device)
@@ -149,15 +163,44 @@ def chain(forward: Operator, placement: Operator) -> Operator:
 
 
 def as_scipy(operator: Operator) -> scipy.sparse.csr_array | None:
-    """The matrix, if it is a product of sparse ones."""
+    """The matrix, if it is made of sparse ones that are not too large to copy."""
     if isinstance(operator, Sparse):
         return operator.to_scipy()
-    if isinstance(operator, Identity):
-        return scipy.sparse.eye_array(operator.shape[0], format="csr")
-    if not isinstance(operator, Product):
+    if picks := picked_columns(operator):
+        columns, weights = (x.cpu().numpy() for x in picks)
+        entries = weights, columns, np.arange(len(columns) + 1)
+        return scipy.sparse.csr_array(entries, shape=tuple(operator.shape))
+    if not isinstance(operator, Product | Kronecker):
         return None
-    outer, inner = map(as_scipy, operator.parts)
-    return None if outer is None or inner is None else outer @ inner
+    first, second = map(as_scipy, operator.parts)
+    if first is None or second is None:
+        return None
+    if isinstance(operator, Product):
+        return first @ second
+    is_small = first.nnz * second.nnz <= LARGE_ENTRIES
+    return scipy.sparse.csr_array(scipy.sparse.kron(first, second)) if is_small else None
+
+
+def stored_sparse(operator: Operator) -> scipy.sparse.csr_array | None:
+    """A view of the sparse matrix that `operator` is, or whose rows it takes."""
+    if isinstance(operator, Product) and isinstance(operator.inner, LargeSparse):
+        operator = operator.inner
+    return operator.to_scipy() if isinstance(operator, Sparse | LargeSparse) else None
+
+
+def reads_rows(operator: Operator) -> bool:
+    """Whether `compose` takes a sparse basis through a large dense A in one pass."""
+    if isinstance(operator, Product):
+        return reads_rows(operator.inner)
+    return (
+        operator.are_all_dense if isinstance(operator, Shards) else isinstance(operator, LargeDense)
+    )
+
+
+def _scipy_blocks(forward: Operator) -> Iterator[tuple[slice, scipy.sparse.csr_array]]:
+    matrix = forward.to_scipy()
+    for cut in blocks(matrix.shape[0], matrix.nnz // matrix.shape[0] + 1):
+        yield cut, matrix[cut]
 
 
 def side_by_side(parts: list[Operator]) -> Operator:
@@ -173,39 +216,77 @@ def side_by_side(parts: list[Operator]) -> Operator:
 
 def picked_columns(forward: Operator) -> tuple[Tensor, Tensor] | None:
     """The column and the weight (m,) of each row, if A is sparse with one entry in each."""
-    if not isinstance(forward, Sparse) or (forward.csr.crow_indices().diff() != 1).any():
+    if isinstance(forward, Identity):
+        return torch.arange(forward.shape[0], device=forward.device), forward.zeros(
+            forward.shape[0]
+        ) + 1
+    if isinstance(forward, Sparse) and (forward.csr.crow_indices().diff() == 1).all():
+        return forward.csr.col_indices().long(), forward.csr.values()
+    if not isinstance(forward, Product | Kronecker):
         return None
-    return forward.csr.col_indices().long(), forward.csr.values()
+    first, second = map(picked_columns, forward.parts)
+    if first is None or second is None:
+        return None
+    if isinstance(forward, Product):
+        return second[0][first[0]], first[1] * second[1][first[0]]
+    columns = first[0][:, None] * forward.fast.shape[1] + second[0]
+    return columns.flatten(), torch.outer(first[1], second[1]).flatten()
 
 
 def used_columns(operator: Operator) -> Tensor:
-    """A mask of the columns of a stored matrix that are not zero; of all, for any other."""
+    """A mask that is false for columns that are known to be zero."""
     if isinstance(operator, Dense):
         return operator.matrix.any(dim=0)
     if isinstance(operator, Sparse):
         return operator.t_csr.crow_indices().diff() > 0
+    if isinstance(operator, LargeSparse):
+        return used_columns(operator.stored)
+    if isinstance(operator, Shards):
+        return operator.total(used_columns(operator.part).int()) > 0
+    if isinstance(operator, Product) and isinstance(operator.outer, Sparse):
+        return used_columns(operator.inner)
     return operator.zeros(operator.shape[1]) == 0
 
 
 def without_empty_columns(operator: Operator) -> tuple[Operator, Tensor]:
     """The matrix of `used_columns`, and that mask."""
     used = used_columns(operator)
-    if used.all():
-        return operator, used
+    return operator if used.all() else _on_columns(operator, used), used
+
+
+def _on_columns(operator: Operator, used: Tensor) -> Operator:
     if isinstance(operator, Dense):
-        return Dense(operator.matrix[:, used]), used
-    pruned = Sparse.from_scipy(operator.to_scipy()[:, used.cpu().numpy()])
-    return pruned.to(operator.device, operator.dtype), used
+        return Dense(operator.matrix[:, used])
+    if isinstance(operator, Shards):
+        return operator.with_part(_on_columns(operator.part, used))
+    if isinstance(operator, Product):
+        return Product(operator.outer, _on_columns(operator.inner, used))
+    if not isinstance(operator, Sparse | LargeSparse):
+        spread = Sparse.selection(used.cpu().numpy(), len(used)).mT
+        return Product(operator, spread.to(operator.zeros(0)))
+    pruned = Sparse.from_scipy(operator.to_scipy()[:, used.cpu().numpy()], copy=False)
+    return pruned.to(operator.device, operator.dtype)
 
 
 def weighted_gram(operator: Operator, weights: Tensor) -> Tensor:
     """Bᵀ diag(weights) B, as a dense matrix."""
+    if isinstance(operator, Shards):
+        return operator.total(weighted_gram(operator.part, weights[operator.own_rows]))
+    if isinstance(operator, Product) and (picks := picked_columns(operator.outer)):
+        inner = operator.inner.zeros(operator.inner.shape[0])
+        return weighted_gram(operator.inner, inner.index_add(0, picks[0], weights * picks[1] ** 2))
     if isinstance(operator, Dense):
-        return operator.matrix.T @ (weights[:, None] * operator.matrix)
-    if isinstance(operator, Sparse):
-        matrix = operator.to_scipy()
-        gram = matrix.T @ matrix.multiply(weights.cpu().numpy()[:, None]).tocsr()
-        return torch.from_numpy(gram.toarray()).to(weights)
+        gram = operator.zeros(*[operator.shape[1]] * 2)
+        for block in blocks(*operator.shape):
+            rows = operator.matrix[block]
+            gram.addmm_(rows.T, weights[block, None] * rows)
+        return gram
+    if isinstance(operator, Sparse | LargeSparse):
+        total = np.zeros([operator.shape[1]] * 2)
+        for cut, rows in _scipy_blocks(operator):
+            weighted = scipy.sparse.diags_array(weights[cut].cpu().numpy()) @ rows
+            total += (rows.T @ weighted).toarray()
+        return torch.from_numpy(total).to(weights)
 
     def columns(block: slice) -> Tensor:
         return operator.t_times(weights[:, None] * operator.times(operator.unit_vectors(block)))

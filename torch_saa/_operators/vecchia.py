@@ -1,5 +1,6 @@
 """Vecchia's prior: a valid Gaussian with Q⁻¹ = WᵀW, for a sparse triangular W."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,9 @@ from .._linalg.cholesky import cholesky_solve
 from .._support.random import gaussian
 from .base import Gradients, SymmetricOperator, sum_gradients
 from .matrices import Sparse
-from .neighbors import Batch, Neighbors, coarse_to_fine, last_inverse_row, local_root
+from .neighbors import Batch, Neighbors, coarse_to_fine, distinct_rows, last_inverse_row, local_root
 from .psi import start_backward
-from .scattered import Kernel
+from .scattered import Kept, Kernel, afresh
 from .triangular import SOLVE_COST, solve_lower
 
 # In ε, for each neighbour: added to the diagonal, so that points that nearly coincide still factor.
@@ -39,7 +40,7 @@ class Graph(NamedTuple):
         In a `chain` each point depends on the `count` before it along the axes; otherwise on the
         nearest of the coarser ones.
         """
-        places, first, which = np.unique(positions, axis=0, return_index=True, return_inverse=True)
+        places, first, which = distinct_rows(positions)
         numbers = np.arange(len(places))
         if chain:
             order, neighbors = numbers, Neighbors.preceding(numbers, count)
@@ -67,14 +68,20 @@ class Vecchia(SymmetricOperator):
         kernel: Kernel,
         leaves: tuple[Tensor, ...],
         like: Tensor,
+        kept: Kept = afresh,
     ) -> "Vecchia":
         """On `positions` (n, dim). Differentiable in the trainable `leaves` behind `kernel`."""
         positions = positions[graph.distinct.to(positions.device)]
 
-        def of_pairs(left: Tensor, right: Tensor) -> Tensor:
-            return kernel(*(positions.index_select(0, x)[:, None] for x in (left, right))).flatten()
+        def local(batch: Batch) -> Tensor:
+            return batch.among(kernel, positions)
 
-        rows = _Regression.apply(graph.neighbors, of_pairs, like.device, *leaves)
+        def regress() -> Tensor:
+            return graph.neighbors.regress(lambda x: with_jitter(local(x)), like.device)
+
+        with torch.no_grad():
+            rows = kept(regress)
+        rows = _Regression.apply(graph.neighbors, local, rows, *leaves)
         return cls(graph.neighbors.matrix(rows.to(like.dtype)), graph.rank.to(like.device))
 
     @property
@@ -112,15 +119,19 @@ def with_jitter(covariances: Tensor) -> Tensor:
 
 
 class _Regression(torch.autograd.Function):
-    """The rows of W. The backward pass forms the small matrices again, so none is kept."""
+    """Ties the rows of W to the kernel. The backward pass forms the small matrices again."""
 
     @staticmethod
     def forward(
-        ctx: Any, neighbors: Neighbors, kernel: Kernel, device: torch.device, *leaves: Tensor
+        ctx: Any,
+        neighbors: Neighbors,
+        local: Callable[[Batch], Tensor],
+        rows: Tensor,
+        *leaves: Tensor,
     ) -> Tensor:
-        ctx.neighbors, ctx.kernel, ctx.leaves = neighbors, kernel, leaves
+        ctx.neighbors, ctx.local, ctx.leaves = neighbors, local, leaves
         ctx.save_for_backward(*leaves)
-        return neighbors.regress(lambda batch: with_jitter(batch.among(kernel)), device)
+        return rows.view_as(rows)
 
     @staticmethod
     def backward(ctx: Any, of_rows: Tensor) -> Gradients:
@@ -128,7 +139,7 @@ class _Regression(torch.autograd.Function):
 
         def of_batch(batch: Batch) -> Gradients:
             with torch.enable_grad():
-                covariances = batch.among(ctx.kernel)
+                covariances = ctx.local(batch)
             roots = local_root(with_jitter(covariances), batch.present)
             # A row is w = K⁻¹e / √(eᵀK⁻¹e), so dw = (½ w wᵀ − K⁻¹) dK w.
             rows, slopes = last_inverse_row(roots)[..., None], of_rows[batch.rows, :, None]

@@ -28,12 +28,12 @@ class ZonalCovariance(SymmetricOperator):
         self._spectrum, self._cells, self._period = spectrum, cells, period
         self._area = spectrum.shape[1] * period
 
-    @classmethod
-    def from_lags(cls, values: Tensor, cells: Tensor, period: int) -> "ZonalCovariance":
+    @staticmethod
+    def spectrum_of(values: Tensor, period: int) -> Tensor:
         """From the kernel (lags, latitudes, latitudes) at the first period // 2 + 1 lags."""
         # The kernel is even in the lag, so its transform is real.
         whole = torch.fft.irfft(values, n=period, dim=0, norm="forward")
-        return cls(whole[: len(values)].contiguous(), cells, period=period)
+        return whole[: len(values)].contiguous()
 
     @property
     def cost(self) -> float:

@@ -16,6 +16,7 @@ from .._domains.base import Domain
 from .._operators.base import Operator
 from .._operators.composite import Kronecker, Product
 from .._operators.matrices import Dense, Sparse
+from .._operators.structure import stored_sparse
 from .._priors.field import Field
 from .._support.inputs import integer, integers
 from .._system.system import System
@@ -159,7 +160,7 @@ def projection_bytes(basis: Basis, system: System) -> float:
     """The memory that a basis needs, if none of its nodes is dropped."""
     rank = math.prod(node_counts(basis, system.fields[0].axes))
     rank += getattr(basis, "cells", 0)
-    stays_sparse = isinstance(basis, SplineBasis) and isinstance(forward_of(system), Sparse)
+    stays_sparse = isinstance(basis, SplineBasis) and stored_sparse(forward_of(system)) is not None
     return 8.0 * rank * (CORE_COPIES * rank + (0 if stays_sparse else len(system.data)))
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from .._support.random import generator, rademacher
 from .._system.system import System
 from .base import Factor, Preconditioner
 from .bases import Basis, ChebyshevBasis, SplineBasis, node_counts, projection_bytes
+from .cosine import CosineWhitener, blur_of
 from .cost_model import CostModel, Prediction
 from .locality import footprints
 from .low_rank import LowRankFactor
@@ -43,6 +44,7 @@ _GROWTH, _NEAR_TIE = 1.2, 0.7
 _EXACT_SHARES = (0.25, 0.6)
 # The fewest steps that the sparse whitener has been seen to need, and the most for its trial.
 _WHITENER_STEPS = (5, 60)
+_COSINE_STEPS = 20
 # In nats for each datum: about what the last evaluations of a fit ask.
 _TRIAL_TOLERANCE = 1e-4
 # Evaluations that share its draws, and those that share one factor.
@@ -54,7 +56,7 @@ _MAX_OVERLAP = 2.2
 class Choice(NamedTuple):
     """A preconditioner, the steps and the time that it should take, and any factor it has built."""
 
-    preconditioner: Basis | SparseWhitener | None
+    preconditioner: Preconditioner | None
     steps: float = math.inf
     time: float = 0.0
     factor: Factor | None = None
@@ -118,19 +120,46 @@ def choose(system: System, columns: int, counted: Choice | None = None) -> Choic
     """The fastest for so many Lanczos runs at each θ. `counted` has steps from a real run."""
     if not system.fields:
         return Choice(None)
+    if cosines := _cosines_if_fast(system, columns, counted):
+        return cosines
     model = CostModel(system, columns)
-    if counted and not isinstance(counted.preconditioner, SparseWhitener):
+    if counted and isinstance(counted.preconditioner, Basis | None):
         model.calibrate(counted.preconditioner, counted.steps)
     basis, predicted = system.workspace.team.agree(_best_basis(system, model))
     whitener = _whitener_if_faster(system, model, predicted.time, counted)
     return whitener or Choice(basis, predicted.steps, predicted.time)
 
 
+def _cosines_if_fast(system: System, columns: int, counted: Choice | None) -> Choice | None:
+    """They need next to no set-up, so nothing else can beat them if they take few steps."""
+    whitener = CosineWhitener()
+    if blur_of(system) is None or (counted and counted.preconditioner != whitener):
+        return None
+    factor = None if counted else whitener.factor(system)
+    steps = counted.steps if counted else _trial_steps(system, factor, _COSINE_STEPS)
+    time = (steps + 1) * columns * 2 * system.psi.cost
+    return Choice(whitener, steps, time, factor) if steps <= _COSINE_STEPS else None
+
+
+def _trial_steps(system: System, factor: Any, most: int) -> float:
+    """Of one probe; infinite if over `most`."""
+    trial = lanczos(
+        lambda x: factor.times(system.psi.times(factor.t_times(x))),
+        rademacher(generator(0), len(system.data), 1, system.data),
+        powers=[-0.5],
+        tolerances=[_TRIAL_TOLERANCE * len(system.data)],
+        max_steps=most,
+        tolerable_overlap=0,
+        team=system.workspace.team,
+    )
+    return int(trial.steps[0]) if trial.converged else math.inf
+
+
 def _whitener_if_faster(
     system: System, model: CostModel, rival: float, counted: Choice | None
 ) -> Choice | None:
     """No formula foresees its steps, so they are those `counted`, or those of a short trial."""
-    whitener, team, rows = SparseWhitener(), system.workspace.team, len(system.data)
+    whitener, team = SparseWhitener(), system.workspace.team
     plan = Plan(whitener, system)
     setup = plan.drawing / _DRAW_USES + plan.building / _FACTOR_USES
     allowed = int((rival - setup) / model.step_time(plan.applying)) - 1
@@ -145,16 +174,8 @@ def _whitener_if_faster(
     if team.agree(footprints(system).overlap(plan.count)) > _MAX_OVERLAP:
         return None
     factor = whitener.factor(system)
-    trial = lanczos(
-        lambda x: factor.times(system.psi.times(factor.t_times(x))),
-        rademacher(generator(0), rows, 1, system.data),
-        powers=[-0.5],
-        tolerances=[_TRIAL_TOLERANCE * rows],
-        max_steps=min(allowed, _WHITENER_STEPS[1]),
-        tolerable_overlap=0,
-        team=team,
-    )
-    return choice(int(trial.steps[0]), factor) if trial.converged else None
+    steps = _trial_steps(system, factor, min(allowed, _WHITENER_STEPS[1]))
+    return choice(steps, factor) if math.isfinite(steps) else None
 
 
 def _best_basis(system: System, model: CostModel) -> tuple[Basis | None, Prediction]:
@@ -186,23 +207,26 @@ def _best_basis(system: System, model: CostModel) -> tuple[Basis | None, Predict
     return best, found[best]
 
 
-def _encode(basis: Basis | SparseWhitener | None, axes: int) -> list[int]:
+def _encode(basis: Preconditioner | None, axes: int) -> list[int]:
     """A choice as integers for a `state_dict`: the kind, then the nodes on each axis.
 
-    The kind is 1 for no basis, 2 for Chebyshev and 2 + degree for splines, −1 for the sparse
-    whitener, and −k for hat functions with k exact cells. 0 is "not yet chosen".
+    The kind is 1 for no basis, 2 for Chebyshev and 2 + degree for splines, −k for hat
+    functions with k exact cells, and −1 for a whitener: with no nodes the sparse one, and with ones
+    that of cosines. 0 is "not yet chosen".
     """
     if not isinstance(basis, Basis):
-        return [1 if basis is None else -1] + [0] * axes
+        return [1 if basis is None else -1] + [int(isinstance(basis, CosineWhitener))] * axes
     kind = -basis.cells if isinstance(basis, RefinedBasis) else 2 + getattr(basis, "degree", 0)
     return [kind, *node_counts(basis, axes)]
 
 
-def decode_choice(code: Tensor) -> Basis | SparseWhitener | None:
+def decode_choice(code: Tensor) -> Preconditioner | None:
     """The inverse of `_encode`."""
     kind, *nodes = code.tolist()
     if kind < -1:
         return RefinedBasis(nodes, -kind)
+    if kind == -1:
+        return CosineWhitener() if any(nodes) else SparseWhitener()
     if kind < 2:
-        return SparseWhitener() if kind < 0 else None
+        return None
     return ChebyshevBasis(nodes) if kind == 2 else SplineBasis(nodes, degree=kind - 2)

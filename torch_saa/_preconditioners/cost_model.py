@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._operators.matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Diagonal, Sparse
+from .._operators.matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Diagonal
+from .._operators.structure import reads_rows, stored_sparse
 from .._support.random import generator, rademacher
 from .._system.system import System
 from .bases import Basis, SplineBasis, node_counts, stencil_along
@@ -102,10 +103,8 @@ class CostModel:
         self._pulled = pulled.T.contiguous().cpu().double().numpy()
         self._sensitivities = cache(self._cell_sensitivities)
         self._some_rows = None
-        if isinstance(forward, Sparse):
-            self._some_rows = forward.to_scipy()[
-                :: math.ceil(psi.shape[0] / _TEST_POSITIONS)
-            ].tocoo()
+        if (matrix := stored_sparse(forward)) is not None:
+            self._some_rows = matrix[:: math.ceil(matrix.shape[0] / _TEST_POSITIONS)].tocoo()
 
     def predict_without_basis(self) -> Prediction:
         pushed = self._whitening * self._psi.signal.times(self._whitening * self._probes)
@@ -139,6 +138,8 @@ class CostModel:
         elif isinstance(basis, SplineBasis):
             rank = int(np.count_nonzero(sensitivities)) + exact
             stencil = (basis.degree + 1) ** len(self.axes)
+            if reads_rows(self._forward):
+                forming = min(forming, _SPARSE_PRODUCT_COST * stencil * self._forward.cost)
             if self._some_rows is not None:
                 cells = self._cells(basis.nodes)[self._some_rows.col]
                 crossed = len(np.unique(cells + nodes * self._some_rows.row.astype(int)))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._operators.base import Operator
 from .._operators.structure import picked_columns
+from .._support.memory import blocks
 from .._support.random import generator, rademacher
 from .._system.system import System
 from .projection import forward_of
@@ -62,10 +63,12 @@ def _moments(forward: Operator, features: Tensor) -> tuple[Tensor, Tensor]:
     # For signs w and a row a, the mean of (a · w)(a · w x) is Σ a² x.
     rng, columns = generator(0), torch.cat([torch.ones_like(features[:, :1]), features], dim=1)
     first, second = features.new_zeros(2, forward.shape[0], columns.shape[1])
-    for _ in range(_PROBES):
-        signs = rademacher(rng, len(features), 1, features)
-        pushed = forward.times((signs * columns).to(forward.dtype)).double()
-        first += pushed[:, :1] * pushed
-        second += pushed.square()
+    narrow, scaled = forward.in_single(), columns.float()[:, None]
+    for cut in blocks(_PROBES, columns.numel()):
+        signs = rademacher(rng, len(features), cut.stop - cut.start, scaled)
+        pushed = narrow.times((signs[:, :, None] * scaled).flatten(1)).double()
+        pushed = pushed.unflatten(1, (signs.shape[1], -1))
+        first += (pushed[:, :, :1] * pushed).sum(dim=1)
+        second += pushed.square().sum(dim=1)
     means, squares = ((x[:, 1:] / first[:, :1]).nan_to_num(0, 0, 0) for x in (first, second))
     return means, (squares - means.square()).clamp_min(0)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._operators.base import Operator
 from .._operators.matrices import Dense, Diagonal
+from .._operators.scattered import in_blocks
 from .._operators.structure import (
     chain,
     compose,
@@ -70,7 +71,7 @@ class Projection:
         if self.rank == 0:
             return system.data.new_zeros(0, 0)
         pairs = zip(system.fields, self.nodes, strict=False)
-        cores = [field.kernel(nodes, nodes) for field, nodes in pairs if len(nodes)]
+        cores = [in_blocks(field.kernel, nodes, nodes) for field, nodes in pairs if len(nodes)]
         return cores[0] if len(cores) == 1 else torch.block_diag(*cores)
 
     def gram(self, whitener: Operator) -> Tensor:

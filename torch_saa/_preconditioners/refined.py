@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-import torch
 
 from .._operators.base import Operator
 from .._operators.matrices import Sparse
+from .._operators.structure import stored_sparse
+from .._support.memory import blocks
 from .._system.system import System
 from .bases import SplineBasis, interpolation
 from .projection import forward_of
@@ -31,7 +32,7 @@ class RefinedBasis(SplineBasis):
     @staticmethod
     def suits(system: System) -> bool:
         fields = system.fields
-        return isinstance(forward_of(system), Sparse) and len(fields[0].domains) == 1
+        return stored_sparse(forward_of(system)) is not None and len(fields[0].domains) == 1
 
     def matrix(self, system: System) -> tuple[Operator, np.ndarray]:
         domains = system.fields[0].domains
@@ -49,8 +50,13 @@ def strongest_cells(system: System) -> np.ndarray:
     """(n,) the unknowns, by falling squared norm of their column of A. No θ enters."""
 
     def compute() -> np.ndarray:
-        matrix = forward_of(system).to(torch.float64).to_scipy()
-        norms = np.bincount(matrix.indices, matrix.data**2, minlength=matrix.shape[1])
+        matrix = stored_sparse(forward_of(system))
+        assert matrix is not None
+        norms = np.zeros(matrix.shape[1])
+        for cut in blocks(matrix.nnz, 1):
+            norms += np.bincount(
+                matrix.indices[cut], matrix.data[cut].astype(float) ** 2, len(norms)
+            )
         # Rounded, so that a change of units breaks no tie.
         return system.workspace.team.agree(
             np.argsort(-(norms / norms.max()).astype(np.float32), kind="stable")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
+import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
@@ -25,6 +26,8 @@ from .projection import forward_of
 
 # Neighbours where the kernel gives the covariances, and where draws do, which see a wider area.
 _FOR_POINTS, _FOR_DRAWS = 15, 24
+# Beyond so many data there are fewer, since memory and set-up then count for more than steps.
+_MANY, _FOR_MANY = 300_000, 12
 # Draws for each neighbour. A regression then leaves a twelfth too much variance.
 _DRAWS_EACH = 12
 # Added to the diagonal, relative to it: a few times the rounding of the draws, or of the kernel.
@@ -42,7 +45,8 @@ class SparseWhitener(Preconditioner):
     It is slow where many data see the same thing, as in CT.
 
     Args:
-        neighbors: How many earlier data each is regressed on. Default: 15 for points, else 24.
+        neighbors: How many earlier data each is regressed on. Default: 15 for points and
+            otherwise 24; but 12 for over 300,000 data.
         basis: If given, its low-rank factor takes the large scales, and this whitens the rest.
     """
 
@@ -119,7 +123,8 @@ class Plan:
         by_kernel = (
             picks and whitener.basis is None and [x.is_exact for x in system.fields] == [True]
         )
-        self.count = whitener.neighbors or (_FOR_POINTS if by_kernel else _FOR_DRAWS)
+        usual = _FOR_POINTS if by_kernel else _FOR_DRAWS
+        self.count = whitener.neighbors or (_FOR_MANY if len(system.data) > _MANY else usual)
         self.draws = 0 if by_kernel else _DRAWS_EACH * self.count
         rows, width = len(system.data), self.count + 1
         entry = KERNEL_ENTRY_COST if by_kernel else 2 * self.draws
@@ -130,7 +135,10 @@ class Plan:
 
 
 def _pattern(system: System, count: int) -> Neighbors:
-    centres = footprints(system).centres
+    centres, domains = footprints(system).centres, system.fields[0].domains
+    if len(domains) > 1 and (picks := picked_columns(forward_of(system))):
+        size = system.fields[0].size // len(domains[0])
+        return Neighbors.in_frames(*np.divmod(picks[0].cpu().numpy(), size), centres, count)
     return Neighbors.nearest(centres, generator(0).permutation(len(centres)), count)
 
 
@@ -182,10 +190,12 @@ class _Draws:
 
 
 def _through_forward(system: System, fields: Tensor) -> Tensor:
-    forward, team = system.forward, system.workspace.team
-    zeros = forward.zeros(forward.shape[0], fields.shape[1])
-    return team.fill_columns(
-        zeros, lambda own: forward.times(fields[:, own]), forward.column_blocks
+    """To the precision that draws are kept in."""
+    forward, team = system.forward.in_single(), system.workspace.team
+    unit = fields[:, 0].abs().max().item() or 1.0
+    zeros = fields.new_zeros(forward.shape[0], fields.shape[1])
+    return unit * team.fill_columns(
+        zeros, lambda own: forward.times((fields[:, own] / unit).float()), forward.column_blocks
     )
 
 

@@ -205,7 +205,15 @@ class GaussianPrior(SavedSmoothness, Constants, Prior):
     def _kernel(self) -> BoundKernel:
         if is_known_stationary(self.covar_module):
             isotropic = is_known_isotropic(self.covar_module)
-            return BoundKernel(self.covar_module, True, self._centre, self._points, True, isotropic)
+            return BoundKernel(
+                self.covar_module,
+                stationary=True,
+                centre=self._centre,
+                like=self._points,
+                batched=True,
+                isotropic=isotropic,
+                cache=self._cache,
+            )
         unchecked = BoundKernel(self.covar_module, False, 0 * self._centre, self._points)
         if not self.covar_module.is_stationary:
             return unchecked

@@ -26,6 +26,8 @@ _DIRECT: tuple[type[DirectSolver], ...] = (KroneckerSolver, ModelSpaceSolver, Ch
 # As `Operator.cost`: what Lanczos adds to a product for each datum, and work too small to matter.
 _LANCZOS_ENTRY_COST = 1000
 _TRIVIAL_COST = 5e9
+# Products in an evaluation that makes no use of a separable Ψ.
+_WITHOUT_STRUCTURE = 1000
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,9 @@ class Strategy:
     def gaps(self, system: System) -> int:
         """How many gaps a `GapSolver` would fill; 0 if it is unsuited or not wanted."""
         automatic = self.method == "auto" and self.preconditioner == "auto"
-        return GapSolver.gaps(system) if automatic and self.through_gaps else 0
+        if not (automatic and self.through_gaps):
+            return 0
+        return GapSolver.gaps(system, _TRIVIAL_COST + _WITHOUT_STRUCTURE * product_cost(system))
 
     def with_lanczos(self, **changes: float) -> "Strategy":
         return replace(self, lanczos=replace(self.lanczos, **changes))  # type: ignore[arg-type]

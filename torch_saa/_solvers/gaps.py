@@ -42,14 +42,15 @@ class GapSolver(Solver):
         self._solves, self._steps_each = 0, 0
 
     @staticmethod
-    def gaps(system: System) -> int:
-        """How many there are, if this solver suits `system` and fits in memory; else 0."""
+    def gaps(system: System, budget: float) -> int:
+        """How many there are, if this solver suits `system`, memory and a cost `budget`; else 0."""
         parts, forward = separable_with_gaps(system.psi), system.forward
         if parts is None or not (
             isinstance(forward, Product) and isinstance(forward.inner, Kronecker)
         ):
             return 0
-        fits = separable_requirements(*parts[0].parts)[1] <= system.workspace.memory
+        cost, memory = separable_requirements(*parts[0].parts)
+        fits = cost <= budget and memory <= system.workspace.memory
         return (parts[0].shape[0] - len(system.data)) * fits
 
     def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:

@@ -24,7 +24,9 @@ def check_real(dtype: np.dtype, name: str) -> None:
         raise TypeError(f"{name} must hold real numbers, but its elements have type {dtype}.")
 
 
-def real_array(value: Any, name: str, *, allow_nan: bool = False) -> np.ndarray:
+def real_array(
+    value: Any, name: str, *, allow_nan: bool = False, allow_infinite: bool = False
+) -> np.ndarray:
     """A finite, native, C-ordered float64 copy of anything array-like. Masked entries are NaN."""
     if isinstance(value, Tensor):
         value = value.detach().cpu().to_dense()
@@ -40,7 +42,8 @@ def real_array(value: Any, name: str, *, allow_nan: bool = False) -> np.ndarray:
     check_real(source.dtype, name)
     array = np.array(source.data, dtype=np.float64, order="C")
     array[np.ma.getmaskarray(source)] = np.nan
-    check_finite(array[~np.isnan(array)] if allow_nan else array, name)
+    if not allow_infinite:
+        check_finite(array[~np.isnan(array)] if allow_nan else array, name)
     return array
 
 

@@ -4,7 +4,11 @@ import math
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -13,6 +17,42 @@ if sys.platform != "win32":
 
 DEFAULT_MEMORY_LIMIT = 4 * 2**30
 _BLOCK_ENTRIES = 2**22
+# Bytes that work on one entry of a block may take, temporaries included.
+_BYTES_EACH = 64
+# Where Linux states the memory of a container, in either version of its control groups.
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_limit = ContextVar("memory_limit", default=math.inf)
+
+
+@contextmanager
+def limited_to(limit: float) -> Iterator[None]:
+    """Make a model's limit hold for work by its parts, which know nothing of it."""
+    token = _limit.set(limit)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def available_memory(device: torch.device) -> float:
+    """The bytes that an automatic choice may count on. This does not vary from call to call."""
+    backend = _accelerator(device)
+    if backend is not None:
+        return min(_limit.get(), backend.get_device_properties(device).total_memory)
+    return min(_limit.get(), _container_memory() / 2)
+
+
+@cache
+def _container_memory() -> float:
+    for path in map(Path, _CONTAINER_LIMITS):
+        with suppress(OSError, ValueError):
+            return int(path.read_text())
+    return math.inf
+
+
+def _accelerator(device: torch.device) -> Any:
+    backend = getattr(torch, device.type, None) if device.type != "cpu" else None
+    return backend if hasattr(backend, "get_device_properties") else None
 
 
 def _system_limits() -> Iterator[tuple[float, str, str]]:
@@ -24,25 +64,30 @@ def _system_limits() -> Iterator[tuple[float, str, str]]:
     if soft != resource.RLIM_INFINITY:
         used = page * int(usage.read_text().split()[0]) if usage.exists() else 0
         yield soft - used, "this process's remaining memory limit", "raise `ulimit -v`"
+    yield _container_memory(), "this container's memory", "give it more"
     yield page * os.sysconf("SC_PHYS_PAGES"), "this computer's memory", "use a larger computer"
 
 
-def device_memory(device: torch.device) -> float:
-    """The bytes that an accelerator has in all; infinite for the host, or if it does not say."""
-    backend = getattr(torch, device.type, None) if device.type != "cpu" else None
-    return (
-        backend.get_device_properties(device).total_memory
-        if backend is not None and hasattr(backend, "get_device_properties")
-        else math.inf
-    )
+def _free_memory(device: torch.device) -> float:
+    """Of an accelerator, with what torch holds there unused; infinite if it does not say."""
+    if (backend := _accelerator(device)) is None:
+        return math.inf
+    if not hasattr(backend, "mem_get_info"):
+        return backend.get_device_properties(device).total_memory
+    unused = backend.memory_reserved(device) - backend.memory_allocated(device)
+    return backend.mem_get_info(device)[0] + unused
 
 
 def require_memory(
     needed: float, task: str, cure: str, device: torch.device, limit: float = math.inf
 ) -> None:
     """Raise `ValueError` if `task` needs more bytes than `limit`, or than `device` has."""
-    own = limit, "the memory limit", "raise it with InverseModel(..., memory_limit=bytes)"
-    of_device = [(device_memory(device), f"the memory of {device}", 'use model.to("cpu")')]
+    own = (
+        min(limit, _limit.get()),
+        "the memory limit",
+        "raise it with InverseModel(..., memory_limit=bytes)",
+    )
+    of_device = [(_free_memory(device), f"the free memory of {device}", 'use model.to("cpu")')]
     for available, name, other_cure in (
         own,
         *(_system_limits() if device.type == "cpu" else of_device),
@@ -56,6 +101,7 @@ def require_memory(
 
 def blocks(count: int, entries_each: int, budget: int = _BLOCK_ENTRIES) -> Iterator[slice]:
     """Cut `range(count)` into slices that hold about `budget` entries, and at least one item."""
+    budget = int(min(budget, _limit.get() / _BYTES_EACH))
     width = max(1, budget // max(1, entries_each))
     for start in range(0, count, width):
         yield slice(start, min(start + width, count))

@@ -2,7 +2,9 @@
 
 import math
 import sys
+import time
 from collections.abc import Iterator, Sequence
+from datetime import timedelta
 
 _WIDTH = 20
 
@@ -14,6 +16,7 @@ class Progress:
         on_terminal = sys.stderr is not None and sys.stderr.isatty()
         self._enabled = on_terminal if enabled is None else enabled
         self._task = task
+        self._began = time.monotonic()
         self._first_gap, self._shown = 0.0, 0
 
     def show(self, text: str, gain: float = math.inf, tolerance: float = 1.0) -> None:
@@ -38,7 +41,8 @@ class Progress:
             self.close()
 
     def _draw(self, done: float, text: str) -> None:
-        self._write(f"{self._task} [{'#' * round(_WIDTH * done):<{_WIDTH}}] {text}")
+        elapsed = timedelta(seconds=round(time.monotonic() - self._began))
+        self._write(f"{self._task} [{'#' * round(_WIDTH * done):<{_WIDTH}}] {text}, {elapsed}")
 
     def close(self) -> None:
         self._write("")

@@ -14,7 +14,7 @@ from .._operators.matrices import Sparse
 from .._operators.structure import select_rows
 from .._priors.field import Field
 from .._support.cache import Cache, same
-from .._support.memory import device_memory, require_memory
+from .._support.memory import available_memory, require_memory
 from .._support.precision import require_float64
 from .._support.random import gaussian, generator
 from .._support.team import Team
@@ -65,7 +65,7 @@ class Workspace(torch.nn.Module):
     @property
     def memory(self) -> float:
         """The bytes that an automatic choice may count on."""
-        return min(self.memory_limit, device_memory(self.operator.device))
+        return min(self.memory_limit, available_memory(self.operator.device))
 
     def require(self, needed: float, task: str, cure: str) -> None:
         """Refuse a `task` that needs more bytes than there are."""

@@ -1,0 +1,107 @@
+"""However a large A is stored, its results are those of the plain matrix."""
+
+import cases
+import dense
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.sparse
+import torch
+from cases import objective_of
+from dense import assert_close
+
+import torch_saa as saa
+from torch_saa._operators import forward, large
+from torch_saa._operators.cosine import Cosine
+from torch_saa._preconditioners.cosine import CosineWhitener
+
+GRID = saa.Grid((6, 9), cases.BOUNDS)
+MATRIX = cases.rays(GRID, 70).to_dense().float().numpy()
+DATA = cases.observe(torch.from_numpy(MATRIX).double(), GRID.points)
+
+
+@pytest.fixture(autouse=True)
+def everything_is_large(monkeypatch):
+    monkeypatch.setattr(forward, "LARGE_ENTRIES", 100)
+    monkeypatch.setattr(large, "_BLOCK", 300)
+
+
+def mapped(array, folder, mode="r"):
+    np.save(folder / "A.npy", array)
+    return np.load(folder / "A.npy", mmap_mode=mode)
+
+
+FORMS = {
+    "single": lambda x, _: x,
+    "double": lambda x, _: torch.from_numpy(x).double(),
+    "sparse single": lambda x, _: scipy.sparse.csr_array(x),
+    "sparse double": lambda x, _: scipy.sparse.coo_array(x.astype(float)),
+    "mapped": mapped,
+    "mapped by columns": lambda x, folder: mapped(np.asfortranarray(x.astype(">f8")), folder),
+}
+
+
+@pytest.mark.parametrize("gap", [None, 11])
+@pytest.mark.parametrize("form", FORMS)
+def test_storage_changes_no_result(form, gap, tmp_path):
+    given, data = MATRIX.copy(), DATA.clone()
+    if gap:
+        given[gap], data[gap] = np.nan, np.nan
+    prior = saa.MaternPrior(GRID, variance=0.7, lengthscale=0.9)
+    model = saa.InverseModel(FORMS[form](given, tmp_path), data, prior, drop_missing=True)
+    A = torch.from_numpy(MATRIX).double()[~data.isnan()]
+    case = cases.Case(model, A, lambda: cases.matern_of(prior), lambda: model.noise)
+    for mll in (
+        objective_of(model, method="exact"),
+        cases.orthogonal_slq(model, preconditioner=saa.SplineBasis(4)),
+    ):
+        found = mll.estimate().objective
+        assert_close(found, case.objective(), 1e-9)
+        assert_close(case.gradient(found), case.gradient(case.objective()), 1e-7)
+    assert saa.fit(objective_of(model, method="slq")).converged
+    assert_close(model.posterior(method="slq").mean, case.posterior()[0], 1e-6)
+
+
+def test_mapped_array_that_changes_is_refused(tmp_path):
+    array = mapped(MATRIX + 1, tmp_path, "r+")
+    model = saa.InverseModel(array, DATA, saa.MaternPrior(GRID))
+    array *= 2
+    with pytest.raises(ValueError, match="has changed"):
+        saa.fit(model)
+
+
+@pytest.mark.parametrize("shape", [(7,), (4, 6), (5, 1, 2)])
+def test_cosine_transform(shape):
+    columns = dense.normal(0, np.prod(shape), 2)
+    cosine = Cosine(columns[:0, 0], shape=shape)
+    axes = range(len(shape))
+    expected = scipy.fft.dctn(columns.view(*shape, 2).numpy(), norm="ortho", axes=axes)
+    assert_close(cosine.times(columns), expected.reshape(-1, 2))
+    assert_close(cosine.t_times(cosine.times(columns)), columns)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_cosines_whiten_a_blur(order):
+    grid = saa.Grid((14, 22), ((0, 1), (0, 2)), order=order)
+    A = torch.exp(-((torch.cdist(grid.points, grid.points) / 0.09) ** 2))
+    prior = saa.MaternPrior(grid, 0.5, variance=1, lengthscale=0.3)
+    model = saa.InverseModel(A, cases.observe(A, grid.points), prior, noise=1e-2)
+    factor = CosineWhitener().factor(model.system())
+    G = factor.times(dense.identity(len(A)))
+    psi = A @ cases.matern_of(prior) @ A.T + 1e-2 * dense.identity(len(A))
+    assert_close(factor.logdet, -2 * torch.linalg.slogdet(G)[1])
+    assert torch.linalg.cond(G @ psi @ G.T) < torch.linalg.cond(psi) / 1000
+
+
+def test_solve_in_single_precision_is_corrected_to_its_tolerance():
+    problem = saa.problems.ct(48, 30)
+    prior = saa.MaternPrior(problem.grid, 0.5, variance=0.1, lengthscale=0.2, mean="zero")
+    model = saa.InverseModel(problem.operator, problem.data, prior, noise=1e-4)
+    assert_close(model.posterior(method="slq").mean, model.posterior(method="exact").mean, 1e-6)
+
+
+def test_memory_limit_holds_on_a_sphere_grid():
+    grid = saa.SphereGrid((60, 120))
+    with pytest.raises(ValueError, match="memory_limit"):
+        saa.InverseModel(cases.arcs(grid, 5), np.ones(5), saa.MaternPrior(grid), memory_limit=1e7)

@@ -1,0 +1,105 @@
+"""An A whose rows are spread over the ranks of `torch.distributed`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, distributed
+
+from .._support.modes import plain_modes
+from .._support.team import Team
+from .base import Operator, Wrapper
+from .checks import is_matrix_free
+from .forward import as_operator
+from .large import LargeDense
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """What every rank knows of all parts, so that all make the same choices."""
+
+    heights: tuple[int, ...]
+    cost: float
+    is_matrix_free: bool
+    are_all_dense: bool
+
+
+@plain_modes
+def row_shards(A_part: Any) -> Operator:
+    """The (m, n) operator whose rows are those of each rank's `A_part`, in the order of the ranks.
+
+    Every rank must call it, and then all else that uses it, in the same order. A part may be in any
+    form that A may take. The data and the noise are given whole, on every rank.
+    """
+    team = Team(shared=True)
+    try:
+        part = as_operator(A_part, "A_part")
+        if part.with_gradients().requires_grad:
+            raise ValueError("A_part must be constant, since no gradient reaches it. Detach it.")
+        facts: Any = (*part.shape, part.cost, is_matrix_free(part), isinstance(part, LargeDense))
+    except (TypeError, ValueError) as error:
+        facts = str(error)
+    everyone = team.gather(facts)
+    for rank, found in enumerate(everyone):
+        if isinstance(found, str):
+            raise ValueError(f"On rank {rank}: {found}")
+    heights, widths, costs, are_free, are_dense = zip(*everyone, strict=True)
+    if len(set(widths)) > 1:
+        raise ValueError(
+            f"The parts of A must all have one column for each unknown, but the ranks' have "
+            f"{list(widths)}. Split A by its rows."
+        )
+    layout = _Layout(heights, max(costs), any(are_free), all(are_dense))
+    return Shards(part.zeros(0), part=[part], layout=layout)
+
+
+class Shards(Wrapper):
+    """Vectors are whole on every rank, and each product is collective."""
+
+    fewest_columns = 64
+
+    def __init__(self, anchor: Tensor, *, part: list[Operator], layout: _Layout) -> None:
+        if (part[0].dtype, part[0].device) != (anchor.dtype, anchor.device):
+            part = [part[0].to(anchor)]
+        super().__init__(anchor, part=part, layout=layout)
+        (self.part,) = part
+        self._layout = layout
+        self.runs_user_code = layout.is_matrix_free
+        self.are_all_dense = layout.are_all_dense
+        rank = distributed.get_rank()
+        self.own_rows = slice(sum(layout.heights[:rank]), sum(layout.heights[: rank + 1]))
+
+    @property
+    def cost(self) -> float:
+        return self._layout.cost
+
+    def times(self, columns: Tensor) -> Tensor:
+        result = columns.new_zeros(self.shape[0], columns.shape[1])
+        result[self.own_rows] = self.part.times(columns)
+        return self.total(result)
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        return self.total(self.part.t_times(columns[self.own_rows]).clone())
+
+    def in_single(self) -> Operator:
+        narrow = self.part.in_single()
+        return Shards(narrow.zeros(0), part=[narrow], layout=self._layout)
+
+    def with_part(self, part: Operator) -> "Shards":
+        """The same rows of another stored matrix. Collective."""
+        cost = max(Team(shared=True).gather(part.cost))
+        layout = replace(self._layout, cost=cost, is_matrix_free=False, are_all_dense=False)
+        return Shards(part.zeros(0), part=[part], layout=layout)
+
+    @staticmethod
+    def total(tensor: Tensor) -> Tensor:
+        """The sum over the ranks, which may overwrite `tensor`."""
+        return Team(shared=True).sum(tensor)
+
+    def _size(self) -> torch.Size:
+        return torch.Size((sum(self._layout.heights), self.part.shape[1]))
+
+
+def is_sharded(operator: Operator) -> bool:
+    """Whether any part of it is."""
+    return isinstance(operator, Shards) or any(map(is_sharded, operator.parts))
