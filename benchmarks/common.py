@@ -1,9 +1,9 @@
-"""What the benchmarks share: the reference problems, the clock, and table printing."""
+"""What the benchmarks share: the command line, the problems, the clock, and table printing."""
 
 import argparse
 import inspect
-import json
 import multiprocessing
+import os
 import resource
 import runpy
 import time
@@ -18,29 +18,60 @@ import torch
 import torch_saa as saa
 
 THETA_0 = {"noise": 1e-3, "variance": 0.8147**2, "lengthscale": 0.9058}
+EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-def arguments(description, sections):
-    """The command line: the folder of reference values and field data, and what to run."""
+class MissingData(Exception):
+    """A file of field data is not there, so the section or row that needs it is skipped."""
+
+
+def field_file(folder, name):
+    """The path of `name` in the folder of field data, which may be None."""
+    if folder is None or not (folder / name).is_file():
+        raise MissingData(f"Skipped: it needs {name} under --data. See docs/field-data.md.")
+    return folder / name
+
+
+def each(row, cases):
+    """`row(case)` for each case that has its data. The others are named below the table."""
+    skipped = []
+    for case in cases:
+        try:
+            yield row(case)
+        except MissingData as error:
+            skipped.append(f"{case}. {error}")
+    if skipped:
+        print("", *skipped, sep="\n", flush=True)
+
+
+def run(description, *sections, options=None):
+    """Run the sections that the command line names, each a function of the arguments.
+
+    `options` maps a script's own flags to their settings for argparse.
+    """
+    by_name = {section.__name__: section for section in sections}
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("shared", type=Path, help="the folder that holds reference/ and data/")
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default: all")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(by_name)}; default: all")
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="see docs/field-data.md")
     parser.add_argument("--output", type=Path, default=Path("output"), help="for pictures")
-    parser.add_argument("--release", type=Path, help="a checkout to compare with")
-    args = parser.parse_args()
-    if unknown := set(args.sections) - set(sections):
+    for flag, settings in (options or {}).items():
+        parser.add_argument(flag, **settings)
+    args = parser.parse_intermixed_args()
+    if unknown := set(args.sections) - set(by_name):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     args.output.mkdir(parents=True, exist_ok=True)
-    return args
-
-
-def run(description, *sections):
-    """Run the sections that the command line names, each a function of the arguments."""
-    by_name = {section.__name__: section for section in sections}
-    args = arguments(description, by_name)
     for name in args.sections or by_name:
         print(f"\n## {inspect.getdoc(by_name[name])}\n", flush=True)
-        by_name[name](args)
+        try:
+            by_name[name](args)
+        except MissingData as error:
+            print(error, flush=True)
+
+
+def use_one_thread():
+    """In this process, and in those that it starts."""
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    torch.set_num_threads(1)
 
 
 def processes(count, **options):
@@ -63,9 +94,13 @@ def timed(function, repeats=1):
     return result, best
 
 
+def peak_bytes():
+    """The most memory that this process has held. Linux reports kilobytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
 def peak_gigabytes():
-    """The most memory that this process has held, as text. Linux reports kilobytes."""
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.1f} GB"
+    return f"{peak_bytes() / 1e9:.1f} GB"
 
 
 def table(header, rows):
@@ -75,14 +110,8 @@ def table(header, rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
-def reference(shared, problem, kind, **match):
-    """The entry of values.json under `problem` and `kind` that has the given values."""
-    entries = json.loads((shared / "reference" / "values.json").read_text())[problem][kind]
-    return next(x for x in entries if all(x[key] == value for key, value in match.items()))
-
-
 def theta_of(entry):
-    """The variances and length scales in a reference entry, or in a fit's hyperparameters."""
+    """The variances and length scales among a fit's hyperparameters, or among their errors."""
     return {key: x for key, x in entry.items() if key.endswith(("noise", "variance", "scale"))}
 
 
@@ -115,23 +144,19 @@ def exact_objective(model):
         return objective_of(model, method="exact").estimate().objective.item()
 
 
-def static_model(problem, nu, data=None, **theta):
+def static_model(problem, nu, **theta):
     """The paper's static model, at θ₀ unless told otherwise."""
     theta = THETA_0 | theta
     noise = theta.pop("noise")
     prior = saa.MaternPrior(problem.grid, nu, mean="zero", **theta)
-    data = problem.data if data is None else data
-    return saa.InverseModel(problem.operator, data, prior, noise=noise, hyperprior_rate=1e-4)
+    return saa.InverseModel(
+        problem.operator, problem.data, prior, noise=noise, hyperprior_rate=1e-4
+    )
 
 
-def static_data(shared):
-    return np.load(shared / "reference" / "static_data.npy")
-
-
-def dynamic_data(shared, missing=0.0):
-    """The reference data, with the share `missing` of them set to NaN."""
-    data = np.load(shared / "reference" / "dynamic_data.npy").ravel()
-    return np.where(np.random.default_rng(0).random(len(data)) < missing, np.nan, data)
+def with_gaps(data, share):
+    """The data, with that share of them set to NaN."""
+    return np.where(np.random.default_rng(0).random(len(data)) < share, np.nan, data.numpy())
 
 
 def dynamic_model(problem, data, operator=None, theta=None):
@@ -155,48 +180,53 @@ def dynamic_model(problem, data, operator=None, theta=None):
     )
 
 
-def radar_survey(shared):
+def dynamic_optimum(problem):
+    """The exact fit of the paper's dynamic model."""
+    return saa.fit(objective_of(dynamic_model(problem, problem.data), method="exact"))
+
+
+def radar_survey(folder):
     """A, the data, the grid, and each ray's two ends."""
-    file = scipy.io.loadmat(shared / "data" / "arrenaes" / "AM13_data.mat")
+    file = scipy.io.loadmat(field_file(folder, "arrenaes/AM13_data.mat"))
     grid = saa.Grid((25, 60), ((0, 5), (0.52, 12.52)))
     rays = saa.straight_rays(grid, file["S"], file["R"])
     matrix = scipy.sparse.csr_array(rays.to_dense().numpy())
     return matrix, file["d_obs"].ravel(), grid, np.hstack([file["S"], file["R"]])
 
 
-def australia_survey(shared):
+def australia_survey(folder):
     """A, the data, the grid, and each ray's two ends."""
-    file = np.load(shared / "data" / "australia" / "sw_tomography.npz")
+    file = np.load(field_file(folder, "australia/sw_tomography.npz"))
     parts = (file["jac_data"], file["jac_indices"], file["jac_indptr"])
     grid = saa.Grid.from_points(file["grid_mesh"].reshape(-1, 2, 2).mean(axis=2))
     matrix = scipy.sparse.csr_array(parts, shape=tuple(file["jac_shape"]))
     return matrix, file["slowness"], grid, file["station_coords"]
 
 
-def radar_model(shared, nu):
-    matrix, data, grid, _ = radar_survey(shared)
+def radar_model(folder, nu):
+    matrix, data, grid, _ = radar_survey(folder)
     return saa.InverseModel(matrix, data, saa.MaternPrior(grid, nu))
 
 
-def australia_model(shared, noise=None, **theta):
-    matrix, data, grid, _ = australia_survey(shared)
+def australia_model(folder, noise=None, **theta):
+    matrix, data, grid, _ = australia_survey(folder)
     prior = saa.MaternPrior(grid, 0.5, mean=3.2e-4, **theta)
     return saa.InverseModel(matrix, data, prior, noise=noise)
 
 
-def raglan_survey(shared):
+def raglan_survey(folder):
     """A, the data, their stated errors, the grid, and a prior deviation that grows with depth."""
-    folder = shared / "data" / "raglan"
-    file, physics = np.load(folder / "data.npz"), runpy.run_path(str(folder / "forward.py"))
-    grid = saa.Grid(physics["SHAPE"], physics["BOUNDS"])
+    file = np.load(field_file(folder, "raglan/data.npz"))
+    example = runpy.run_path(str(EXAMPLES / "raglan.py"))
+    grid = saa.Grid(example["SHAPE"], example["BOUNDS"])
     scale = (grid.points[:, 2].numpy() + 40) ** 1.5
-    matrix = physics["forward_matrix"](file["xyz"], file["field"])
+    matrix = example["magnetic_matrix"](grid, file["xyz"], file["field"])
     return matrix, file["tmi"], file["err"], grid, scale / scale.mean()
 
 
-def global_waves_survey(shared):
+def global_waves_survey(folder):
     """A, the data in ms/km, the cells' latitudes and longitudes, and which rows are held out."""
-    file = np.load(shared / "data" / "global_waves" / "data.npz")
+    file = np.load(field_file(folder, "global_waves/data.npz"))
     data, centres = 1e6 * file["slowness"], file["mesh"].reshape(-1, 2, 2).mean(axis=2)
     parts = (file["A_data"], file["A_indices"], file["A_indptr"])
     held_out = np.zeros(len(data), dtype=bool)

@@ -85,9 +85,9 @@ def gpboost(places, values, wanted):
     return found["mu"], found["var"]
 
 
-def argo_row(tool, shared):
+def argo_row(tool, path):
     torch.set_num_threads(1)
-    file = np.load(shared / "data" / "argo" / "data.npz")
+    file = np.load(path)
     places, values = np.column_stack([file["lat"], file["lon"]]), file["temp100"]
     test, start = np.arange(len(values)) % 20 == 0, time.process_time()
     mean, variance = tool(places[~test], values[~test], places[test])
@@ -103,8 +103,9 @@ def argo_row(tool, shared):
 
 def argo(args):
     """Argo temperatures in °C: fit 30,814 floats, and predict every twentieth with its variance"""
+    path = common.field_file(args.data, "argo/data.npz")
     header = ("Tool", "Seconds", "RMSE", "95 % coverage", "Peak")
-    common.table(header, (common.isolated(argo_row, x, args.shared) for x in (ours, gpboost)))
+    common.table(header, (common.isolated(argo_row, x, path) for x in (ours, gpboost)))
 
 
 def smoothness(args):
@@ -130,7 +131,7 @@ def smoothness(args):
 
 def raglan(args):
     """Raglan, every fifth station held out. The damping is the best of nine on those stations"""
-    A, data, errors, grid, scale = common.raglan_survey(args.shared)
+    A, data, errors, grid, scale = common.raglan_survey(args.data)
     test = np.arange(len(data)) % 5 == 0
 
     def learned(scale):

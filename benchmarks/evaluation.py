@@ -8,28 +8,33 @@ import common
 import gpytorch
 import numpy as np
 import torch
-from common import evaluate, objective_of, reference, static_model, table, timed
+from common import evaluate, objective_of, static_model, table, timed
 from gpytorch import settings
 from matplotlib import pyplot
 
 import torch_saa as saa
 
 
-def errors_and_time(args, nu, method, seeds):
+def errors_and_time(nu, exact, method, seeds):
     """RMS errors of F and of each gradient component at θ₀, and the best time.
 
-    `method` maps a model and a seed to F.
+    `exact` is F and its gradient. `method` maps a model and a seed to F.
     """
-    model = static_model(saa.problems.static_seismic(), nu, common.static_data(args.shared))
-    exact = reference(args.shared, "static", "at", nu=nu, noise=1e-3)
+    model = static_model(saa.problems.static_seismic(), nu)
 
     def errors(seed):
         objective = method(model, seed)
         gradient = common.log_gradient(model, objective)
-        return [objective.item() - exact["objective"], *(gradient - exact["gradient"])]
+        return np.array([objective.item(), *gradient]) - exact
 
     found, seconds = zip(*(timed(lambda x=seed: errors(x)) for seed in range(seeds)), strict=True)
     return np.sqrt(np.square(found).mean(axis=0)), min(seconds)
+
+
+def exact_values(nu):
+    model = static_model(saa.problems.static_seismic(), nu)
+    estimate, gradient = evaluate(objective_of(model, method="exact"))
+    return np.array([estimate.objective.item(), *gradient])
 
 
 def ours(**options):
@@ -66,9 +71,9 @@ def peers(args):
 
     def rows():
         for nu, marker in ((1.5, "o"), (0.5, "x")):
-            unit = None
+            unit, exact = None, exact_values(nu)
             for index, (name, (method, seeds)) in enumerate(methods.items()):
-                errors, seconds = errors_and_time(args, nu, method, seeds)
+                errors, seconds = errors_and_time(nu, exact, method, seeds)
                 unit = unit or seconds
                 pair = errors[0], np.linalg.norm(errors[1:])
                 for ax, error in zip(axes, pair, strict=True):

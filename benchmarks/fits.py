@@ -13,18 +13,18 @@ def optimum(args):
     """The exact F at the θ of a fit by SLQ, above the exact optimum, in nats"""
 
     def row(name):
-        model = data_rich.FITS[name](args.shared)()
+        model = data_rich.FITS[name](args.data)()
         saa.fit(objective_of(model, method="slq"))
         there, best = exact_objective(model), saa.fit(objective_of(model, method="exact"))
         return name, f"{there - best.objective:.3f}"
 
     table(
         ("Problem", "Nats"),
-        map(row, ("smooth, ν = 1/2", "blocky, ν = 1/2", "blocky, ν = 3/2", "radar")),
+        common.each(row, ("smooth, ν = 1/2", "blocky, ν = 1/2", "blocky, ν = 3/2", "radar")),
     )
 
 
-def moving_rays(shared):
+def moving_rays():
     """The dynamic problem, with other rays in each frame."""
     problem, frames = saa.problems.dynamic_seismic(), []
     rng, unit = np.random.default_rng(0), np.linspace(0.025, 0.975, 20)
@@ -36,7 +36,7 @@ def moving_rays(shared):
         frames.append(128 * saa.straight_rays(problem.grid, *ends))
     operator = saa.per_frame(frames)
     data = operator @ problem.truth + torch.from_numpy(rng.normal(0, 0.57**0.5, 20000))
-    theta = common.theta_of(common.reference(shared, "dynamic", "optimum"))
+    theta = common.theta_of(common.dynamic_optimum(problem).hyperparameters)
     return common.dynamic_model(problem, data, operator, theta)
 
 
@@ -45,9 +45,9 @@ def preconditioners(args):
 
     def row(name):
         if name in data_rich.FITS:
-            saa.fit(model := data_rich.FITS[name](args.shared)())
+            saa.fit(model := data_rich.FITS[name](args.data)())
         else:
-            model = moving_rays(args.shared)
+            model = moving_rays()
         mlls = [
             objective_of(model, method="slq", preconditioner=x, num_probes=2, tolerance=1)
             for x in ("auto", None)
@@ -56,8 +56,10 @@ def preconditioners(args):
             chosen = objective_of(model).basis
             return name, chosen, *(f"{mll.estimate().iterations:.0f}" for mll in mlls)
 
-    names = ("smooth, ν = 1/2", "Australia", "blur()", "ct()", "dynamic, moving rays")
-    table(("Problem", "Automatic choice", "Steps with it", "Steps with none"), map(row, names))
+    names = ("smooth, ν = 1/2", "Australia", "blur", "CT", "dynamic, moving rays")
+    table(
+        ("Problem", "Automatic choice", "Steps with it", "Steps with none"), common.each(row, names)
+    )
 
 
 if __name__ == "__main__":

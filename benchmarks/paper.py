@@ -1,10 +1,11 @@
 """The paper's Figure 1 and Tables 1 to 4. Its printed figures stand in brackets."""
 
 import copy
+from functools import cache
 
 import common
 import numpy as np
-from common import evaluate, objective_of, reference, static_model, table, timed
+from common import evaluate, objective_of, static_model, table, timed
 from matplotlib import pyplot
 
 import torch_saa as saa
@@ -26,28 +27,17 @@ def chebyshev(model, nodes=20, **options):
     return objective_of(model, method="slq", preconditioner=saa.ChebyshevBasis(nodes), **options)
 
 
-def exact_values(args):
-    """The exact method against the reference values"""
-    problem, data = saa.problems.static_seismic(), common.static_data(args.shared)
-    known = [reference(args.shared, "static", "at", nu=nu, noise=1e-3) for nu in BY_NODES]
-    models = {f"static, ν = {x['nu']}": static_model(problem, x["nu"], data) for x in known}
-    series = saa.problems.dynamic_seismic(), common.dynamic_data(args.shared)
-    models["dynamic"] = common.dynamic_model(*series)
-    known.append(reference(args.shared, "dynamic", "at"))
-
-    def row(name, entry):
-        estimate, gradient = evaluate(objective_of(models[name], method="exact"))
-        errors = estimate.objective.item() - entry["objective"], *(gradient - entry["gradient"])
-        return name, f"{abs(errors[0]):.0e}", f"{np.abs(errors[1:]).max():.0e}"
-
-    table(("Problem", "Error of F", "Largest error of the gradient"), map(row, models, known))
+@cache
+def exact_static(nu, noise):
+    """The exact F of the static problem, at θ₀ but for the noise."""
+    return common.exact_objective(static_model(saa.problems.static_seismic(), nu, noise=noise))
 
 
 def figure1(args):
     """Figure 1: the relative error of F against the probes, and along a fit (ν = 1/2)"""
-    problem, data = saa.problems.static_seismic(), common.static_data(args.shared)
-    model = static_model(problem, 0.5, data)
-    exact = reference(args.shared, "static", "at", nu=0.5, noise=1e-3)["objective"]
+    problem = saa.problems.static_seismic()
+    model = static_model(problem, 0.5)
+    exact = exact_static(0.5, 1e-3)
 
     def error(probes, run):
         estimate = chebyshev(model, num_probes=probes, seed=100 * probes + run).estimate()
@@ -61,7 +51,7 @@ def figure1(args):
     )
     along = []
     for step in saa.fit(chebyshev(model)).history:
-        there = static_model(problem, 0.5, data, **common.theta_of(step.hyperparameters))
+        there = static_model(problem, 0.5, **common.theta_of(step.hyperparameters))
         along.append(abs(step.objective / common.exact_objective(there) - 1))
     print(f"\nAlong the {len(along)} evaluations (81): {min(along):.1e} to {max(along):.1e}")
 
@@ -73,14 +63,14 @@ def figure1(args):
     figure.savefig(args.output / "paper_figure1.png", dpi=90)
 
 
-def accuracy_table(args, column, settings, printed):
-    problem, data = saa.problems.static_seismic(), common.static_data(args.shared)
+def accuracy_table(column, settings, printed):
+    problem = saa.problems.static_seismic()
 
     def rows():
         for nu, figures in printed.items():
             for (label, nodes, noise), its_error, its_steps in zip(settings, *figures, strict=True):
-                exact = reference(args.shared, "static", "at", nu=nu, noise=noise)["objective"]
-                found = chebyshev(static_model(problem, nu, data, noise=noise), nodes).estimate()
+                exact = exact_static(nu, noise)
+                found = chebyshev(static_model(problem, nu, noise=noise), nodes).estimate()
                 error = abs(found.objective.item() - exact)
                 yield (
                     nu,
@@ -95,12 +85,12 @@ def accuracy_table(args, column, settings, printed):
 
 def table1(args):
     """Table 1: the rank of the Chebyshev preconditioner, at θ₀"""
-    accuracy_table(args, "Rank", [(f"{p}²", p, 1e-3) for p in (5, 10, 15, 20)], BY_NODES)
+    accuracy_table("Rank", [(f"{p}²", p, 1e-3) for p in (5, 10, 15, 20)], BY_NODES)
 
 
 def table2(args):
     """Table 2: the noise variance, at rank 20²"""
-    accuracy_table(args, "Noise", [(f"{x:g}", 20, x) for x in (100, 1, 1e-2, 1e-4, 1e-6)], BY_NOISE)
+    accuracy_table("Noise", [(f"{x:g}", 20, x) for x in (100, 1, 1e-2, 1e-4, 1e-6)], BY_NOISE)
 
 
 def table3(args):
@@ -127,8 +117,9 @@ def table3(args):
 
 def table4(args):
     """Table 4: fitting the dynamic problem by SLQ, with 18 probes"""
-    start = common.dynamic_model(saa.problems.dynamic_seismic(), common.dynamic_data(args.shared))
-    best = reference(args.shared, "dynamic", "optimum")["objective"]
+    problem = saa.problems.dynamic_seismic()
+    start = common.dynamic_model(problem, problem.data)
+    best = common.dynamic_optimum(problem).objective
 
     def row(basis, evaluations, steps, at_limit):
         model = copy.deepcopy(start)
@@ -156,4 +147,4 @@ def table4(args):
 
 
 if __name__ == "__main__":
-    common.run(__doc__, exact_values, figure1, table1, table2, table3, table4)
+    common.run(__doc__, figure1, table1, table2, table3, table4)

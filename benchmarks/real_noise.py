@@ -1,6 +1,7 @@
 """Correlated and heavy-tailed noise, on simulated and field data. Times are CPU seconds."""
 
 import time
+from itertools import chain
 
 import common
 import numpy as np
@@ -70,7 +71,7 @@ def scale(args):
 
 def spoiled(args):
     """Radar with one pick in twenty off by 20 deviations; and clean Gaussian data on its rays"""
-    A, data, grid, _ = common.radar_survey(args.shared)
+    A, data, grid, _ = common.radar_survey(args.data)
     rng = np.random.default_rng(0)
 
     def solved(data, noise):
@@ -108,18 +109,22 @@ def spoiled(args):
     common.table(header, map(row, (saa.GaussianNoise, saa.StudentNoise)))
 
 
+def australia(folder):
+    A, data, grid, _ = common.australia_survey(folder)
+    return A, 1e6 * data, grid, 0.5, np.arange(len(data)) % 5 == 0
+
+
+def global_waves(folder):
+    A, data, centres, test = common.global_waves_survey(folder)
+    return A, data, saa.SpherePoints(*centres.T), 1.5, test
+
+
 def held_out(args):
     """Field data in ms/km: every fifth Australian path held out, and 5,000 global ones"""
-    A, data, grid, _ = common.australia_survey(args.shared)
-    australia = A, 1e6 * data, grid, 0.5, np.arange(len(data)) % 5 == 0
-    A, data, centres, test = common.global_waves_survey(args.shared)
-    surveys = {
-        "Australia": australia,
-        "global waves": (A, data, saa.SpherePoints(*centres.T), 1.5, test),
-    }
+    surveys = {"Australia": australia, "global waves": global_waves}
 
     def row(name, noise):
-        A, data, domain, nu, test = surveys[name]
+        A, data, domain, nu, test = surveys[name](args.data)
         model = saa.InverseModel(
             A[~test], data[~test], saa.MaternPrior(domain, nu), likelihood=noise()
         )
@@ -140,10 +145,11 @@ def held_out(args):
             f"{theta.get('dof', np.inf):.2f}",
         )
 
+    def rows(name):
+        return [row(name, noise) for noise in (saa.GaussianNoise, saa.StudentNoise)]
+
     header = ("Data", "Noise", "Seconds", "Evaluations", "Median error", "RMSE", "Log score", "dof")
-    common.table(
-        header, (row(x, y) for x in surveys for y in (saa.GaussianNoise, saa.StudentNoise))
-    )
+    common.table(header, chain.from_iterable(common.each(rows, surveys)))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import os
 from functools import partial
+from itertools import chain
 
 import common
 import numpy as np
@@ -89,8 +90,14 @@ def cross_validated(A, data, ends):
 def held_out(args):
     """Fit 80 % of the rays and predict the rest. LSQR's interval is its cross-validated error"""
 
-    def rows(name, survey, smoothness):
-        A, data, grid, ends = survey(args.shared)
+    surveys = {
+        "radar (ns)": (common.radar_survey, (0.5, 1.5)),
+        "Australia (s/m)": (common.australia_survey, (0.5,)),
+    }
+
+    def rows(name):
+        survey, smoothness = surveys[name]
+        A, data, grid, ends = survey(args.data)
         test = folds_by_ray(ends, 5, seed=0) == 0
 
         def scores(predicted, deviation):
@@ -107,9 +114,8 @@ def held_out(args):
         field, error = cross_validated(A[~test], data[~test], ends[~test])
         yield name, "LSQR", *scores(A[test] @ field, error)
 
-    radar = rows("radar (ns)", common.radar_survey, (0.5, 1.5))
-    australia = rows("Australia (s/m)", common.australia_survey, (0.5,))
-    table(("Data", "Method", "RMSE", "95 % coverage"), (*radar, *australia))
+    found = common.each(lambda name: list(rows(name)), surveys)
+    table(("Data", "Method", "RMSE", "95 % coverage"), chain.from_iterable(found))
 
 
 if __name__ == "__main__":

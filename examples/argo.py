@@ -5,6 +5,7 @@ Guinness for the R package GpGp. data.npz holds its columns lat, lon and temp100
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,10 @@ parser.add_argument("--device", default="cpu")
 parser.add_argument("--output", type=Path, default=Path("output/argo.png"))
 args = parser.parse_args()
 
-file = np.load(args.path / "data.npz")
+path = args.path / "data.npz"
+if not path.is_file():
+    sys.exit(f"{path} is missing, and docs/field-data.md says where to get it.")
+file = np.load(path)
 floats = saa.SpherePoints(file["lat"], file["lon"])
 identity = scipy.sparse.eye_array(len(floats))
 model = saa.InverseModel(identity, file["temp100"], saa.MaternPrior(floats, nu=0.5))

@@ -4,6 +4,7 @@ The data are from Magrini et al. (2023), doi:10.1029/2023JB026688, and come with
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,11 @@ parser.add_argument("--device", default="cpu")
 parser.add_argument("--output", type=Path, default=Path("output/australia.png"))
 args = parser.parse_args()
 
-survey = np.load(args.path / "sw_tomography.npz" if args.path.is_dir() else args.path)
+is_folder = args.path.is_dir() or not args.path.suffix
+path = args.path / "sw_tomography.npz" if is_folder else args.path
+if not path.is_file():
+    sys.exit(f"{path} is missing, and docs/field-data.md says where to get it.")
+survey = np.load(path)
 entries = survey["jac_data"], survey["jac_indices"], survey["jac_indptr"]
 A = scipy.sparse.csr_array(entries, shape=tuple(survey["jac_shape"]))
 # Each row holds a cell's two latitudes, then its two longitudes.

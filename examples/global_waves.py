@@ -6,6 +6,7 @@ A_indices, A_indptr), the slowness in s/m, and each cell's two latitudes and lon
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,10 @@ parser.add_argument("--device", default="cpu")
 parser.add_argument("--output", type=Path, default=Path("output/global_waves.png"))
 args = parser.parse_args()
 
-file = np.load(args.path / "data.npz")
+path = args.path / "data.npz"
+if not path.is_file():
+    sys.exit(f"{path} is missing, and docs/field-data.md says where to get it.")
+file = np.load(path)
 cells = saa.SpherePoints(*file["mesh"].reshape(-1, 2, 2).mean(axis=2).T)
 data, entries = 1e6 * file["slowness"], (file["A_data"], file["A_indices"], file["A_indptr"])
 A = scipy.sparse.csr_array(entries, shape=(len(data), len(cells)))

@@ -70,19 +70,13 @@ def global_waves_file(folder):
 
 
 def raglan_file(folder):
-    grid, A = saa.Grid((4, 4, 3), ((0, 900),) * 3), dense.uniform(0, 60, 48) ** 8
-    source = (
-        f"SHAPE, BOUNDS = {grid.shape}, {grid.bounds}\ndef forward_matrix(*_): return {A.tolist()}"
-    )
-    (folder / "forward.py").write_text(source)
-    np.savez(
-        folder / "data.npz",
-        xyz=0,
-        field=0,
-        tmi=cases.observe(A, grid.points / 500),
-        err=np.ones(60),
-    )
-    return [folder]
+    example = runpy.run_path(str(EXAMPLES / "raglan.py"))
+    grid, field = saa.Grid((4, 4, 3), example["BOUNDS"]), np.array([80, -30, 50_000])
+    stations = dense.uniform(0, 60, 3).numpy() * [4000, 4000, 20] + [500, 39000, 40]
+    A = torch.from_numpy(example["magnetic_matrix"](grid, stations, field))
+    anomaly = cases.observe(A / field[2], grid.points / 2000)
+    np.savez(folder / "data.npz", xyz=stations, field=field, tmi=anomaly, err=np.ones(60))
+    return [folder, "--shape", *grid.shape]
 
 
 ARGUMENTS = {
@@ -106,7 +100,41 @@ def test_example(script, tmp_path, monkeypatch, capsys):
     picture = tmp_path / "picture.png"
     arguments = [script, *ARGUMENTS[script.stem](tmp_path), "--device=cpu", f"--output={picture}"]
     monkeypatch.setattr(sys, "argv", list(map(str, arguments)))
-    runpy.run_path(str(script))
+    runpy.run_path(str(script), run_name="__main__")
     pyplot.close("all")
     assert "Converged" in capsys.readouterr().out
     assert pyplot.imread(picture).std() > 0
+
+
+FIELD_FILES = {
+    "argo": "data.npz",
+    "australia": "sw_tomography.npz",
+    "crosshole_radar": "AM13_data.mat",
+    "global_waves": "data.npz",
+    "raglan": "data.npz",
+}
+
+
+@pytest.mark.parametrize("folder", ["", "absent"], ids=["empty folder", "no folder"])
+@pytest.mark.parametrize("name", FIELD_FILES)
+def test_missing_field_data_point_to_the_manual(name, folder, tmp_path, monkeypatch):
+    script = str(EXAMPLES / f"{name}.py")
+    monkeypatch.setattr(sys, "argv", [script, str(tmp_path / folder)])
+    with pytest.raises(SystemExit, match=r"docs/field-data\.md") as stop:
+        runpy.run_path(script, run_name="__main__")
+    assert str(tmp_path / folder / FIELD_FILES[name]) in stop.value.code
+    assert FIELD_FILES[name] in (EXAMPLES.parent / "docs" / "field-data.md").read_text()
+
+
+def test_a_far_magnetic_cell_is_a_dipole():
+    magnetic_matrix = runpy.run_path(str(EXAMPLES / "raglan.py"))["magnetic_matrix"]
+    cube = saa.Grid((1, 1, 1), ((-0.5, 0.5),) * 3)
+    # The last two stations lie in the planes of the cube's faces.
+    stations = np.array([[30, -20, 25], [-10, 15, 40], [0.5, 20, 30], [-0.5, 0.5, 30]])
+    along = np.array([0.25, 3**0.5 / 4, 3**0.5 / 2])
+    distances = np.linalg.norm(stations, axis=1)
+    cosines = stations * [1, 1, -1] @ along / distances
+    dipole = (3 * cosines**2 - 1) / (4 * np.pi * distances**3)
+    np.testing.assert_allclose(
+        magnetic_matrix(cube, stations, (60, 30, 1))[:, 0], dipole, rtol=1e-4
+    )
