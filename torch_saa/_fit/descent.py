@@ -18,6 +18,8 @@ from .uncertainty import gradient_covariance, scatters_too_much
 
 # In units of x: a trust radius at which rounding decides, and a distance over which F is quadratic.
 _SMALLEST_RADIUS, _QUADRATIC = 1e-5, 0.5
+# In units of x: nobody would wait for a huge problem to confirm so short a step.
+_SLIGHT = 0.05
 # In nats: a gain that stands clear of the noise in any two gradients.
 _CLEAR_GAIN = 10.0
 # A short step leaves about this share of its gain, so it needs no evaluation to confirm it.
@@ -173,6 +175,8 @@ def _has_arrived(objective: Objective, state: State, step: Step, limits: Limits)
     is_costly = not objective.route.is_trivial and point.curvature is not None
     if is_costly and point.distance(step.x) < min(_QUADRATIC, state.radius):
         enough = max(enough / _LEFT_BY_A_STEP, limits.tolerance)
+    if state.effort.is_huge and point.distance(step.x) < _SLIGHT:
+        enough = max(enough, _CLEAR_GAIN)
     return step.gain < enough
 
 

@@ -18,6 +18,8 @@ _HUGE, _HUGE_PROBES = 2e9, 6
 # In nats to gain: after a step from here, two probes are too few to show what is left. The
 # first is for a step that the trust region cuts short.
 _NEAR_GAIN = (2.0, 10.0)
+# With so many data, such a gain is a short step.
+_HUGE_NEAR_GAIN = 200.0
 # Far away, the bias of F in nats for each datum and as a share of the gain that is left; and the
 # data solve's tolerance beside it.
 _FAR_BIAS, _FAR_SHARE, _FAR_TIGHTENING = 4e-3, 0.1, 0.3
@@ -74,7 +76,8 @@ class Effort:
 
     def approaching(self, gain: float, is_all: bool = True) -> "Effort":
         """At full accuracy, if the next step gains only so many nats and that `is_all` there is."""
-        return replace(self, gain=gain, is_near=self.is_near or gain < _NEAR_GAIN[is_all])
+        near = _HUGE_NEAR_GAIN if self.is_huge and is_all else _NEAR_GAIN[is_all]
+        return replace(self, gain=gain, is_near=self.is_near or gain < near)
 
     def with_more_probes(self) -> "Effort | None":
         """Twice as many, if the user left that open."""

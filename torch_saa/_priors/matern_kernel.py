@@ -98,7 +98,9 @@ class _Correlation(torch.autograd.Function):
     def forward(ctx: Any, squared: Tensor, nu: Tensor | float) -> Tensor:
         x, ctx.nu = squared.sqrt(), float(nu)
         value, slope = (
-            _closed_form(x, ctx.nu) if ctx.nu in (0.5, 1.5, 2.5) else bessel_form(x, ctx.nu)
+            _closed_form(x, ctx.nu, any(ctx.needs_input_grad))
+            if ctx.nu in (0.5, 1.5, 2.5)
+            else bessel_form(x, ctx.nu)
         )
         ctx.save_for_backward(slope, *([squared] if ctx.needs_input_grad[1] else []))
         return value
@@ -115,14 +117,14 @@ class _Correlation(torch.autograd.Function):
         return gradient * slope, ((gradient * change).sum() / (2 * step)).to(gradient.dtype)
 
 
-def _closed_form(x: Tensor, nu: float) -> tuple[Tensor, Tensor]:
+def _closed_form(x: Tensor, nu: float, with_slope: bool) -> tuple[Tensor, Tensor | None]:
     """The correlation and its derivative by x²."""
     # Denormal numbers, further out, would slow every product that follows.
     cutoff = -math.log(torch.finfo(x.dtype).tiny) / 4
     x = x.clamp_max_(cutoff)
     decay = x.neg().exp_()
     if nu == 0.5:
-        return decay, (decay / x).mul_(-0.5).masked_fill_(x == 0, 0)
+        return decay, decay.div(x).mul_(-0.5).nan_to_num_(neginf=0) if with_slope else None
     linear = torch.addcmul(decay, x, decay)
     if nu == 1.5:
         return linear, decay.mul_(-0.5)
