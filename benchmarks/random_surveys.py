@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 import scipy.special
-import torch
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -149,6 +148,8 @@ class Survey:
         if self.frames > 1:
             time = saa.MaternPrior(np.arange(FRAMES), 0.5, lengthscale=3 if known else None)
             prior, A = saa.KroneckerPrior(time, prior), saa.per_frame(A, FRAMES)
+        if self.frames == 1 and not scipy.sparse.issparse(A):
+            A = np.where(np.isnan(self.data)[:, None], self.fill, A)
         if self.kinds["domain"] == "blocks":
             offsets = saa.IndependentPrior(STATIONS, variance=self.unit**2 if known else None)
             prior, A = saa.BlockPrior(field=prior, stations=offsets), self.A
@@ -229,6 +230,8 @@ class Survey:
         errors *= np.sqrt(self.weights) * (1 + self.groups * (self.kinds["truth"] != "prior"))
         self.data = self.A @ self.unknowns + self.noise_ratio * signal * errors
         self.data[rng.random(rows) < rng.choice([0, 0, 0.1, 0.3])] = np.nan
+        # Tables hold anything where there is no datum.
+        self.fill = rng.choice([np.nan, -9999, 0, np.inf])
 
     def _some_field(self):
         positions = self.place.positions(self.cells)
@@ -241,18 +244,19 @@ class Survey:
 
     def _likelihood(self, known):
         kind, rows = self.kinds["noise"], len(self.data)
+        weights = np.where(np.isnan(self.data), self.fill, self.weights)
         if kind == "correlated":
-            noise = saa.CorrelatedNoise(torch.arange(rows))
+            noise = saa.CorrelatedNoise(np.where(np.isnan(self.data), self.fill, np.arange(rows)))
             if known:
                 noise.correlated_variance, noise.correlated_lengthscale = self.deviation**2, 4
             return noise
         if kind == "known":
             root = self.moving_average(rows)
-            return saa.GaussianNoise(covariance=root @ root.T, weights=self.weights)
+            return saa.GaussianNoise(covariance=root @ root.T, weights=weights)
         if kind == "student":
             return saa.StudentNoise(3 if known else None)
         options = {
-            "weights": {"weights": self.weights},
+            "weights": {"weights": weights},
             "groups": {"groups": self.groups},
             "fixed": {"variance": self.deviation**2, "fixed": True},
         }

@@ -52,6 +52,8 @@ def in_shards(form):
     grid = saa.Grid((6, 7), cases.BOUNDS)
     A = cases.rays(grid, 45).to_dense()
     data = cases.observe(A, grid.points).index_fill(0, torch.tensor([2, 40]), torch.nan)
+    if form is torch.Tensor.to_sparse:
+        A[40] = torch.nan
     if form is not None:
         A = saa.row_shards(form(A.split([32, 13])[torch.distributed.get_rank()]))
     model = saa.InverseModel(A, data, saa.MaternPrior(grid), drop_missing=True)

@@ -140,3 +140,27 @@ def test_own_prior_gets_a_preconditioner_by_stating_its_field():
     plain, placed = (objective_of(x, method="slq").estimate() for x in models)
     assert placed.iterations < plain.iterations / 4
     assert abs(placed.objective - plain.objective) < 4 * plain.std_error
+
+
+def test_swapped_time_factor_is_held_at_a_variance_of_one():
+    prior = cases.same_rays().model.prior
+    prior.time = saa.MaternPrior(saa.Grid(4), variance=4)
+    assert_close(prior.covariance().diagonal()[0], prior.variance)
+    assert len(prior.trends()) == 1
+
+
+def test_views_of_a_posterior_follow_their_sources():
+    model, weights = on_a_line(stated()), dense.normal(0, 1, 30)
+    L = saa.FunctionOperator(weights.matmul, weights.T.matmul, weights.shape, batched=True)
+    total, covariance = model.posterior().predict(L), model.posterior().covariance
+    before = total.stddev, covariance.to_dense()
+    weights *= 2
+    assert_close(total.stddev, 2 * before[0])
+    model.noise = 3 * model.noise
+    assert_close(covariance.to_dense().diagonal(), model.posterior().variance)
+
+
+def test_fit_says_when_nothing_depends_on_a_registered_parameter():
+    model = on_a_line(stated())
+    model.register_parameter("gain", torch.nn.Parameter(torch.ones((), dtype=torch.float64)))
+    assert any("does not depend on gain" in note for note in saa.fit(model).notes)

@@ -32,6 +32,7 @@ __all__ = ["field", "history", "posterior", "profile", "z_scores"]
 
 # In square points, the area of all dots together; and the share of points in a section.
 _INK, _SLAB = 4e4, 0.1
+_MOST_OBLONG = 6
 
 
 def field(
@@ -45,6 +46,7 @@ def field(
     vertical: int = 0,
     downward: bool = False,
     section: tuple[int, float] | None = None,
+    aspect: Any = None,
     **style: Any,
 ) -> Figure:
     """Draw `values` (n,) in the coordinates of their domain. Masked cells stay blank.
@@ -60,6 +62,7 @@ def field(
         downward: If true, it increases downwards, as depth does.
         section: In three dimensions, an axis and a coordinate along it: the layer of cells there is
             drawn, or the nearest tenth of the points. Default: the middle of the last axis.
+        aspect: As in matplotlib. Default: "equal", or "auto" if one side would be a sliver.
         style: For matplotlib's `pcolormesh` or `scatter`, such as `cmap` and `vmin`; on a line, for
             `stairs` or `plot`.
     """
@@ -94,7 +97,10 @@ def field(
     else:
         dots = {"s": np.clip(_INK / len(points), 0.5, 40), "linewidths": 0} | style
         drawn = ax.scatter(points[:, across], points[:, vertical], c=numbers, **dots)
-    ax.set(xlabel=labels[across], ylabel=labels[vertical], aspect="equal")
+    sides = [np.ptp(x) for x in edges or points.T]
+    if aspect is None:
+        aspect = "equal" if max(sides) <= _MOST_OBLONG * min(sides) else "auto"
+    ax.set(xlabel=labels[across], ylabel=labels[vertical], aspect=aspect)
     ax.yaxis.set_inverted(downward)
     figure.colorbar(drawn, ax=ax, label=label)
     return figure

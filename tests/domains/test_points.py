@@ -89,7 +89,7 @@ def kriging(neighbors, mean="constant", scale=None):
     model = saa.InverseModel(A, cases.observe(A, points[:30]), prior, noise=0.02)
     Q, B = 0.7 * dense.matern(points, 1.5, 0.3), torch.cat([A, A.new_zeros(20, 8)], dim=1)
     if scale is not None:
-        every = scale[torch.cdist(points, points[:30]).argmin(1)]
+        every = 1 + points[:, 0]
         Q = every[:, None] * Q * every
     Q, level = (
         (Q + 1e5, 0 * Q[0]) if isinstance(mean, str) else (Q, prior.mean_module(points).detach())
@@ -121,17 +121,6 @@ def test_posterior_between_points_is_kriging(options, neighbors, method):
     assert_close(there.covariance.to_dense(), covariance, 1e-5)
     assert_close(there.predict(np.ones(8)).variance[0], covariance.sum(), 1e-5)
     assert_moments(pickle.loads(pickle.dumps(there)).sample(500, seed=0), mean, covariance)
-
-
-def test_posterior_on_a_grid_is_interpolated():
-    case, places = cases.static(), [[0.4, 2.0], [1.9, 4.4]]
-    (mean, covariance), L = (
-        case.posterior(),
-        saa.interpolation(case.model.prior.domain, places).to_dense(),
-    )
-    there = case.model.posterior(mean_uncertainty=False).at(places)
-    assert_close(there.mean, L @ mean)
-    assert_close(there.variance, (L @ covariance @ L.T).diagonal())
 
 
 @pytest.mark.parametrize("sphere", [False, True])

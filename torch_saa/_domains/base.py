@@ -57,6 +57,10 @@ class Domain(ABC):
         """Locations (k, dim) as positions (k, any), whose distances the kernel measures."""
         return locations
 
+    def aligned(self, locations: Tensor) -> Tensor:
+        """`locations` (k, dim) in the convention of `points`, where a place has several names."""
+        return locations
+
     @property
     def extents(self) -> np.ndarray:
         """The length along each axis of the positions, in the units of a length scale."""

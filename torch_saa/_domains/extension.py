@@ -54,17 +54,13 @@ class Extension:
         of_mean = None if self.of_mean is None else Product(self.of_mean, inner)
         return replace(self, matrix=Product(self.matrix, inner), of_mean=of_mean)
 
-    def scaled(self, scale: Tensor) -> "Extension":
-        """With each deviation multiplied by `scale` (n,); a new place takes its nearest's."""
-        assert self.of_mean is not None and self.remainder is not None
-        if not scale.all():
-            raise ValueError(
-                "Kriging needs a scale above zero at every point. Leave the others out."
-            )
-        there, rest = self.of_mean.times(scale[:, None])[:, 0], self.remainder
-        outer, inner = Diagonal(there, order=len(there)), Diagonal(1 / scale, order=len(scale))
-        variances = None if rest.variances is None else there**2 * rest.variances
-        rest = replace(rest, matrix=Product(outer, rest.matrix), variances=variances)
+    def scaled(self, here: Tensor, there: Tensor) -> "Extension":
+        """With deviations that are multiplied by `here` (n,), and by `there` (q,) when new."""
+        inverse = (1 / here).masked_fill(here == 0, 0)
+        outer, inner = Diagonal(there, order=len(there)), Diagonal(inverse, order=len(here))
+        if (rest := self.remainder) is not None:
+            variances = None if rest.variances is None else there**2 * rest.variances
+            rest = replace(rest, matrix=Product(outer, rest.matrix), variances=variances)
         return replace(self, matrix=Product(outer, Product(self.matrix, inner)), remainder=rest)
 
     def of(self, field: Tensor, prior_mean: Tensor) -> Tensor:

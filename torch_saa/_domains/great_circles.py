@@ -54,7 +54,7 @@ def great_circles(grid: SphereGrid, starts: Any, ends: Any) -> Tensor:
             column = np.where(cell < 0, -1, unknowns.ravel()[cell])
             kept = column >= 0
             pieces.append((row[kept], column[kept], grid.radius * (leave - entry)[kept, 0] / 2))
-    return assemble(pieces, (len(first), len(grid)))
+    return assemble(pieces, angles, len(grid))
 
 
 def _crossings(

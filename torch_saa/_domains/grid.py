@@ -1,6 +1,7 @@
 """Regular grids, on which a stationary covariance costs only FFTs."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,24 +15,26 @@ from .._operators.sampling import MAX_DENSE_ORDER, Sampler
 from .._support.inputs import (
     as_locations,
     coordinates,
-    in_days,
     instance,
     integers,
     option,
     real_array,
+    real_vector,
 )
+from .._support.tables import in_days
 from .base import Domain, Layout
 from .extension import Extension
 from .kernel import BoundKernel
+from .lattice import Lattice, lattice_of
 from .multilinear import multilinear
+from .points import Points
 
-# In cells. Loose enough for coordinates that were stored as rounded text; and the most that
-# float32's rounding may add.
-_OFF_GRID_TOLERANCE, _MAX_ROUNDING = 1e-3, 0.1
 # A grid this much larger than its points is an accident of rounding, and slower than no grid.
 _MAX_CELLS_PER_POINT = 1000
 # Up to so many cells, exact draws from a dense factor cost no more than rough ones.
 _FEW_CELLS = 1000
+# The nearest cells that a new place is predicted from, by the number of axes.
+_NEIGHBORS = (6, 16, 32)
 # Circulants to try for exact draws, in lengths of the grid. Beyond these, Lanczos is cheaper.
 PADDINGS, _MAX_ENTRIES = (2, 3, 4, 6, 8), 2**24
 
@@ -73,21 +76,52 @@ class Grid(Domain):
         count, dim = locations.shape
         if dim > 3:
             raise ValueError(f"points must have shape (n, 1 to 3), but have shape {(count, dim)}.")
-        lattices = [_lattice(column, axis) for axis, column in enumerate(locations.T)]
-        indices, firsts, steps = zip(*lattices, strict=True)
+        lattices = [cls._lattice(column, axis) for axis, column in enumerate(locations.T)]
+        indices = [x.indices for x in lattices]
         shape = tuple(int(index.max()) + 1 for index in indices)
         if math.prod(shape) > _MAX_CELLS_PER_POINT * count:
-            raise _no_grid(f"the {count} points would need {shape} cells")
+            raise cls._no_grid(f"the {count} points would need {shape} cells")
         cells = np.ravel_multi_index(indices, shape)
         if len(np.unique(cells)) < count:
-            raise _no_grid("some points are duplicates, and a cell holds one unknown")
-        # An axis one cell wide does not reveal its step.
-        widths = [step or max(steps) or 1.0 for step in steps]
-        bounds = [
-            (first - width / 2, first + (size - 0.5) * width)
-            for first, width, size in zip(firsts, widths, shape, strict=True)
-        ]
-        return cls(shape, bounds, _cells=np.asarray(cells))
+            raise cls._no_grid("some points are duplicates, and a cell holds one unknown")
+        return cls(shape, _bounds(lattices), _cells=np.asarray(cells))
+
+    @classmethod
+    def from_axes(cls, *centres: Any, mask: Any = None) -> "Grid":
+        """The grid with these cell centres along each axis, as netCDF and xarray hold them.
+
+        They may be rounded, descending, or dates, but must be evenly spaced.
+        """
+        lattices = []
+        for axis, given in enumerate(centres):
+            values = real_vector(in_days(given), f"The centres of axis {axis}").numpy()
+            sign = 1 if values[-1] >= values[0] else -1
+            rising = cls._lattice(sign * values, axis)
+            if not np.array_equal(rising.indices, np.arange(len(values))):
+                raise cls._no_grid(
+                    f"along axis {axis} they repeat, skip a cell or are out of order"
+                )
+            lattices.append(Lattice(rising.indices, sign * rising.first, sign * rising.step))
+        shape = tuple(len(x.indices) for x in lattices)
+        cells = np.arange(math.prod(shape))
+        return cls(
+            shape,
+            _bounds(lattices),
+            _cells=cells if mask is None else cells[_mask(mask, shape).ravel()],
+        )
+
+    @classmethod
+    def _lattice(cls, values: np.ndarray, axis: int) -> Lattice:
+        if (lattice := lattice_of(values)) is None:
+            raise cls._no_grid(f"they are unevenly spaced along axis {axis}")
+        return lattice
+
+    @staticmethod
+    def _no_grid(reason: str) -> ValueError:
+        return ValueError(
+            f"The points lie on no regular grid: {reason}. For scattered points, give the "
+            "(n, dim) array itself to the prior as its domain."
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -140,7 +174,9 @@ class Grid(Domain):
         return super().sampler(kernel)
 
     def extension(self, locations: Tensor, kernel: BoundKernel) -> Extension:
-        return Extension(self.interpolator(locations).to(kernel.like))
+        between = self.interpolator(locations).to(kernel.like)
+        count = None if len(self) <= _FEW_CELLS else _NEIGHBORS[len(self._shape) - 1]
+        return replace(self._krige(locations, kernel, count), of_mean=between)
 
     def layout(self) -> Layout:
         edges = (
@@ -161,6 +197,9 @@ class Grid(Domain):
     def interpolator(self, locations: Tensor) -> Sparse:
         """See `interpolation`."""
         return multilinear(self.in_cells(locations.numpy()), self.unknowns(), self._wraps())
+
+    def _scattered(self, positions: Tensor) -> Domain:
+        return Points(positions)
 
     def _wraps(self) -> tuple[bool, ...]:
         return (False,) * len(self._shape)
@@ -238,31 +277,7 @@ def _mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     return array.astype(bool)
 
 
-def _lattice(values: np.ndarray, axis: int) -> tuple[np.ndarray, float, float]:
-    """Integer positions, the first value and the step (0 for a single position) along one axis."""
-    ordered = np.sort(values)
-    in_single = (ordered.astype(np.float32) == ordered).all()
-    rounding = 2 * float(
-        np.spacing(np.abs(ordered).max().astype(np.float32 if in_single else float))
-    )
-    jitter = 1e-6 * np.ptp(ordered) + 8 * np.spacing(np.abs(ordered).max())
-    levels = ordered[np.diff(ordered, prepend=-np.inf) > jitter]
-    gaps = np.diff(levels)
-    if len(gaps) == 0:
-        return np.zeros(len(values), dtype=np.int64), levels[0], 0.0
-    smallest = gaps[gaps < (1 + 2 * _MAX_ROUNDING) * gaps.min()].mean()
-    # A mask may leave no two neighbours, so the smallest gap can span several cells.
-    for cells_in_gap in (1, 2, 3):
-        step = np.ptp(levels) / np.rint(gaps / smallest * cells_in_gap).sum()
-        position = (values - levels[0]) / step
-        tolerance = _OFF_GRID_TOLERANCE + min(rounding / step, _MAX_ROUNDING)
-        if np.abs(position - np.rint(position)).max() <= tolerance:
-            return np.rint(position).astype(np.int64), levels[0], step
-    raise _no_grid(f"they are unevenly spaced along axis {axis}")
-
-
-def _no_grid(reason: str) -> ValueError:
-    return ValueError(
-        f"The points lie on no regular grid: {reason}. For scattered points, give the "
-        "(n, dim) array itself to the prior as its domain."
-    )
+def _bounds(lattices: list[Lattice]) -> list[tuple[float, float]]:
+    # An axis one cell wide does not reveal its step.
+    width = max((abs(x.step) for x in lattices), default=0) or 1.0
+    return [x.edges(width) for x in lattices]

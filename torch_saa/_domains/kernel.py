@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
@@ -49,6 +50,23 @@ class BoundKernel:
     def in_double(self) -> "BoundKernel":
         """With float64 results if it is one of the known kernels, which take any precision."""
         return replace(self, like=self.like[:0].double()) if self.batched else self
+
+    @property
+    def has_several_lengths(self) -> bool:
+        """Whether any part has one for each axis."""
+        return any((getattr(x, "ard_num_dims", None) or 1) > 1 for x in self.module.modules())
+
+    def lengths(self, dim: int) -> np.ndarray:
+        """(dim,) the geometric mean of the length scales along each axis; 1 where there is none."""
+        parts = [x for x in self.module.modules() if isinstance(x, Kernel) and x.has_lengthscale]
+        scales = [x.lengthscale.flatten().tolist() for x in parts if x.active_dims is None]
+        logs = [np.log(x) + np.zeros(dim) for x in scales if len(x) in (1, dim)]
+        return np.exp(np.mean(logs or [np.zeros(dim)], axis=0))
+
+    def metric(self, dim: int) -> np.ndarray:
+        """(dim,) units for the axes in which this kernel is about the same in every direction."""
+        lengths = self.lengths(dim)
+        return lengths / lengths[0]
 
     def kept(self, source: Any, compute: Callable[[], Tensor], power: float = 1.0) -> Tensor:
         """`compute()`, without autograd. It depends on `source`, and has a `power` of the variance.

@@ -1,4 +1,4 @@
-"""The field at new places given its values at scattered points, under the prior."""
+"""The field at new places given its values at known ones, under the prior."""
 
 from collections.abc import Callable
 
@@ -8,37 +8,47 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from .._linalg.cholesky import semidefinite_root
-from .._operators.base import Operator
+from .._linalg.cholesky import cholesky_solve, semidefinite_root
+from .._operators.base import Operator, Wrapper
 from .._operators.composite import Product, Sum
 from .._operators.matrices import Dense, Sparse
-from .._operators.neighbors import regress_last
+from .._operators.neighbors import distinct_rows, near_and_far, regress_last
 from .._operators.sampling import Sampler
+from .._operators.scattered import KERNEL_ENTRY_COST, in_blocks
 from .._operators.vecchia import with_jitter
-from .._support.memory import blocks, require_memory
+from .._support.memory import available_memory, blocks, require_memory
 from .extension import Extension, Remainder
 from .kernel import BoundKernel
 
 # Positions ↦ the covariance of the kernel on them, and a sampler of it.
 Joint = tuple[Callable[[Tensor], Operator], Callable[[Tensor], Sampler]]
 
+# Entries of the small matrices that are worked on at once.
+_BATCH = 2**18
+# Weights that are kept take no more than this share of the memory.
+_KEPT_SHARE = 0.25
+
 
 def krige(
     known: Tensor, new: Tensor, kernel: BoundKernel, neighbors: int | None, joint: Joint
 ) -> Extension:
     """From positions `known` (n, dim) to `new` (q, dim), with so many `neighbors` or with all."""
-    tree, like = KDTree(known.numpy()), kernel.like
+    like, metric = kernel.like, kernel.metric(known.shape[1])
+    tree = KDTree(known.numpy() / metric, balanced_tree=False)
+    nearest = Sparse.selection(tree.query(new.numpy() / metric)[1], len(known)).to(like)
+    used = np.arange(len(known))
+    weights: Operator
     if neighbors is None:
         weights, variances = _from_all(known, new, kernel)
     else:
         weights, variances = _from_neighbors(known, new, kernel, neighbors)
-    nearest = Sparse.selection(tree.query(new.numpy())[1], len(known)).to(like)
+        used = np.unique(weights.to_scipy().indices)
     # The remainder is the new values less their prediction, for a fresh draw at all the positions.
-    both = scipy.sparse.eye_array(len(new) + len(known), format="csr")
-    at_new, at_known = (
-        Sparse.from_scipy(x).to(like) for x in (both[: len(new)], -both[len(new) :])
-    )
-    positions = torch.cat([new, known])
+    both = scipy.sparse.eye_array(len(new) + len(used), format="csr")
+    spread = Sparse.selection(used, len(known)).to_scipy().T
+    at_new = Sparse.from_scipy(both[: len(new)]).to(like)
+    at_known = Sparse.from_scipy(-spread @ both[len(new) :]).to(like)
+    positions = torch.cat([new, known[used]])
     rest = Remainder(
         Sum(at_new, Product(weights, at_known)),
         lambda: joint[0](positions),
@@ -49,36 +59,70 @@ def krige(
 
 
 def _from_all(known: Tensor, new: Tensor, kernel: BoundKernel) -> tuple[Operator, Tensor]:
-    needed = 8.0 * len(known) * (3 * len(known) + 3 * len(new))
-    require_memory(
-        needed,
-        f"Exact kriging at {len(new)} places",
-        "Give Points some neighbors",
-        kernel.like.device,
-    )
-    root = semidefinite_root(kernel(known, known))
-    half = torch.cat(
-        [
-            torch.linalg.solve_triangular(root, kernel(known, new[x]).double(), upper=False)
-            for x in blocks(len(new), len(known))
-        ],
-        dim=1,
-    )
-    weights = torch.linalg.solve_triangular(root.T, half, upper=True).T
-    return Dense(weights.to(kernel.like)), kernel.variances(new) - half.square().sum(dim=0)
+    device = kernel.like.device
+    task = f"Exact kriging from {len(known)} points"
+    require_memory(24.0 * len(known) ** 2, task, "Give Points some neighbors", device)
+    root = semidefinite_root(in_blocks(kernel, known, known))
+    is_kept = 8 * len(known) * len(new) < _KEPT_SHARE * available_memory(device)
+    weights = kernel.like.new_empty(len(new) * is_kept, len(known))
+    variances = kernel.variances(new).double().clone()
+    for cut in blocks(len(new), len(known)):
+        cross = in_blocks(kernel, known, new[cut]).double()
+        half = torch.linalg.solve_triangular(root, cross, upper=False)
+        variances[cut] -= half.square().sum(dim=0)
+        if is_kept:
+            weights[cut] = torch.linalg.solve_triangular(root.T, half, upper=True).T
+    unkept = _UnkeptWeights(kernel.like[:0].flatten(), parts=[known, new, kernel, root])
+    return Dense(weights) if is_kept else unkept, variances
+
+
+class _UnkeptWeights(Wrapper):
+    """K(new, known) K(known, known)⁻¹, whose kernel is evaluated in each product."""
+
+    def __init__(self, anchor: Tensor, *, parts: list) -> None:
+        super().__init__(anchor, parts=parts)
+        self._known, self._new, self._kernel, self._root = parts
+
+    @property
+    def cost(self) -> float:
+        return KERNEL_ENTRY_COST * self.numel()
+
+    def times(self, columns: Tensor) -> Tensor:
+        solved = cholesky_solve(self._root, columns.double())
+        cuts = blocks(*self.shape)
+        return torch.cat([self._cross(self._new[cut]) @ solved for cut in cuts]).to(columns)
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        rows = columns.any(dim=1).nonzero()[:, 0]
+        total = self._root.new_zeros(self.shape[1], columns.shape[1])
+        for cut in blocks(len(rows), self.shape[1]):
+            total += self._cross(self._new[rows[cut].cpu()]).T @ columns[rows[cut]].double()
+        return cholesky_solve(self._root, total).to(columns)
+
+    def _cross(self, places: Tensor) -> Tensor:
+        return in_blocks(self._kernel, places, self._known).double()
+
+    def _size(self) -> torch.Size:
+        return torch.Size((len(self._new), len(self._known)))
 
 
 def _from_neighbors(
     known: Tensor, new: Tensor, kernel: BoundKernel, count: int
-) -> tuple[Operator, Tensor]:
-    distinct = np.unique(known.numpy(), axis=0, return_index=True)[1]
-    ranks = list(range(1, min(count, len(distinct)) + 1))
-    index = distinct[KDTree(known.numpy()[distinct]).query(new.numpy(), k=ranks)[1]]
+) -> tuple[Sparse, Tensor]:
+    metric, precise = kernel.metric(known.shape[1]), kernel.in_double()
+    places, first, _ = distinct_rows(known.numpy() / metric)
+    table = near_and_far(places, new.numpy() / metric, count)
+    index, present = first[table], np.pad(table >= 0, ((0, 0), (0, 1)), constant_values=True)
     weights, variances = [], []
-    for block in blocks(len(new), 4 * len(ranks) ** 2):
+    for block in blocks(len(new), present.shape[1] ** 2, _BATCH):
         local = torch.cat([known[index[block]], new[block, None]], dim=1)
-        found = regress_last(with_jitter(kernel.in_double()(local, local)))
+        mask = torch.from_numpy(present[block]).to(kernel.like.device)
+        found = regress_last(with_jitter(precise(local, local)), mask)
         weights.append(found[0])
         variances.append(found[1])
-    matrix = Sparse.from_rows(index, torch.cat(weights).cpu().numpy(), len(known))
-    return matrix.to(kernel.like), torch.cat(variances)
+    matrix = torch.cat(weights).cpu().numpy()
+    # At a known place, jitter would leave a trace of its neighbours.
+    is_known = (known[index[:, 0]] == new).all(dim=1)
+    matrix[is_known.numpy()] = np.arange(matrix.shape[1]) == 0
+    left = torch.cat(variances).masked_fill(is_known.to(kernel.like.device), 0)
+    return Sparse.from_rows(index, matrix, len(known)).to(kernel.like), left

@@ -1,5 +1,6 @@
 """The forward matrix of straight-ray tomography."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -40,12 +41,20 @@ def straight_rays(grid: Grid, starts: Any, ends: Any) -> Tensor:
         length = fraction * share[block][ray] * lengths[row]
         kept = (column >= 0) & (length > 0)
         pieces.append((row[kept], column[kept], length[kept]))
-    return assemble(pieces, (len(starts), len(grid)))
+    return assemble(pieces, lengths, len(grid))
 
 
-def assemble(pieces: list[tuple[np.ndarray, ...]], shape: tuple[int, int]) -> Tensor:
-    """The sparse tensor that sums pieces of rows, columns and lengths."""
+def assemble(pieces: list[tuple[np.ndarray, ...]], lengths: np.ndarray, width: int) -> Tensor:
+    """The sparse tensor that sums pieces of rows, columns and lengths, of rays so long in all."""
     row, column, length = map(np.concatenate, zip(*pieces, strict=True))
+    shape = len(lengths), width
+    missing = np.flatnonzero((np.bincount(row, minlength=len(lengths)) == 0) & (lengths > 0))
+    if len(missing):
+        warnings.warn(
+            f"{len(missing)} of the {len(lengths)} rays, first number {missing[0]}, miss the grid, "
+            "so their rows are zero. Check its bounds and its mask, and the order of the columns.",
+            stacklevel=3,
+        )
     return Sparse.from_scipy(scipy.sparse.csr_array((length, (row, column)), shape=shape)).to_coo()
 
 

@@ -38,3 +38,9 @@ def unwrapped(longitudes: np.ndarray) -> np.ndarray:
     west = ordered[gaps.argmax()]
     turned = west + (longitudes % 360 - west) % 360
     return turned if np.ptp(turned) < np.ptp(longitudes) - _NEGLIGIBLE else longitudes
+
+
+def near_longitude(locations: Tensor, middle: float) -> Tensor:
+    """The same `locations` (k, 2), with their longitudes within 180° of `middle`."""
+    north, east = locations.T
+    return torch.stack([north, east - 360 * ((east - middle) / 360).round()], dim=1)

@@ -1,6 +1,7 @@
 """A latitude–longitude grid, on which an isotropic covariance costs an FFT in longitude."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,16 @@ from .._operators.circulant import embedding_shape
 from .._operators.sampling import Sampler
 from .._operators.scattered import in_blocks
 from .._operators.zonal import ZonalCovariance
-from .._support.inputs import coordinates, positive_number
+from .._support.inputs import coordinates, positive_number, real_vector
 from .._support.memory import require_memory
 from .base import Domain, Layout
 from .grid import PADDINGS, Grid
 from .kernel import BoundKernel
-from .sphere import EARTH_RADIUS, LABELS, check_latitudes, on_sphere, unwrapped
+from .lattice import lattice_of
+from .sphere import EARTH_RADIUS, LABELS, check_latitudes, near_longitude, on_sphere, unwrapped
 
-# In cells: a grid that misses a whole turn by less closes on itself.
-_SLACK = 1e-6
+# In cells: a grid that misses a whole turn by less closes on itself; and what rounding can miss by.
+_SLACK, _ROUNDING = 1e-6, 0.1
 # Arrays of the spectrum's size that an evaluation with its gradient holds.
 _COPIES = 10
 # Entries of a spectrum, beyond which Lanczos draws are cheaper than a longer circulant.
@@ -54,13 +56,14 @@ class SphereGrid(Grid):
         super().__init__(shape, bounds, mask=mask, order=order, _cells=_cells)
         if len(self.shape) != 2:
             raise ValueError(f"shape must be (latitudes, longitudes), but got {self.shape}.")
-        self.radius, (west, east) = positive_number(radius, "radius"), self._edges[1]
-        if 180 < west - east < 360:
-            self._edges[1, 1] += 360
+        self.radius = positive_number(radius, "radius")
+        if _cells is None:
+            self._orient_longitudes()
+        self._undo_rounding()
         check_latitudes(self.points.numpy()[:, 0], "bounds")
-        if abs(east - west) > 360 + _SLACK * abs(self.spacing[1]):
+        if (span := np.ptp(self._edges[1])) > 360 + _SLACK * abs(self.spacing[1]):
             raise ValueError(
-                f"bounds span {abs(east - west):g}° of longitude, over a whole turn. "
+                f"bounds span {span:g}° of longitude, over a whole turn. "
                 "Leave out a column that repeats."
             )
 
@@ -68,8 +71,55 @@ class SphereGrid(Grid):
     def from_points(cls, points: Any) -> Grid:
         """The masked grid whose centres are `points` (n, 2) on the Earth, in the order given."""
         places = coordinates(points, "points").numpy()
-        places[:, -1] = unwrapped(places[:, -1])
+        if lattice_of(turned := unwrapped(places[:, -1])) is not None:
+            places[:, -1] = turned
         return super().from_points(places)
+
+    @classmethod
+    def from_axes(cls, *centres: Any, mask: Any = None) -> Grid:
+        """From the latitudes and the longitudes of the cell centres, on the Earth."""
+        if len(centres) != 2:
+            raise ValueError(f"Give two axes, latitudes and longitudes, not {len(centres)}.")
+        east = real_vector(centres[1], "longitudes").numpy()
+        turned = (
+            east
+            if len(set(np.sign(np.diff(east)))) < 2 and lattice_of(east)
+            else np.unwrap(east, period=360)
+        )
+        return super().from_axes(centres[0], turned, mask=mask)
+
+    @staticmethod
+    def _no_grid(reason: str) -> ValueError:
+        return ValueError(
+            f"The points lie on no regular grid: {reason}. For a Gaussian grid, or any other "
+            "mesh, use SpherePoints(latitudes, longitudes) with one pair for each cell."
+        )
+
+    def _orient_longitudes(self) -> None:
+        west, east = self._edges[1]
+        if 180 < west - east < 360:
+            self._edges[1, 1] += 360
+        elif 0 < west - east <= 180:
+            warnings.warn(
+                f"The longitudes ({west:g}, {east:g}) are taken to run westwards, over "
+                f"{west - east:g}°. For the {360 - west + east:g}° on the other side of the globe, "
+                f"write ({west:g}, {east + 360:g}). SphereGrid.from_axes leaves no doubt.",
+                stacklevel=3,
+            )
+
+    def _undo_rounding(self) -> None:
+        """Close a turn that all but closes, and bring a row that is just past a pole back to it."""
+        middle, span = self._edges[1].mean(), self._edges[1, 1] - self._edges[1, 0]
+        if _SLACK < abs(abs(span) - 360) / abs(self.spacing[1]) < _ROUNDING:
+            self._edges[1] = middle + np.sign(span) * np.array([-180, 180])
+        step = self.spacing[0]
+        ends = self._edges[0] + (step / 2, -step / 2)
+        if self.shape[0] > 1 and 0 < np.abs(ends).max() - 90 < _ROUNDING * abs(step):
+            ends = ends.clip(-90, 90)
+            self._edges[0] = ends + np.diff(ends) / (self.shape[0] - 1) * np.array([-0.5, 0.5])
+
+    def aligned(self, locations: Tensor) -> Tensor:
+        return near_longitude(locations, self._edges[1].mean())
 
     def embed(self, locations: Tensor) -> Tensor:
         return on_sphere(locations, self.radius)
@@ -100,9 +150,7 @@ class SphereGrid(Grid):
 
     def in_cells(self, locations: np.ndarray) -> np.ndarray:
         check_latitudes(locations[:, 0], "locations")
-        middle = self._edges[1].mean()
-        east = middle + (locations[:, 1] - middle + 180) % 360 - 180
-        return super().in_cells(np.column_stack([locations[:, 0], east]))
+        return super().in_cells(self.aligned(torch.from_numpy(locations)).numpy())
 
     def _wraps(self) -> tuple[bool, ...]:
         return False, abs(self._turn() - self.shape[1]) < _SLACK

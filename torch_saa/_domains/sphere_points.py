@@ -11,7 +11,7 @@ from .base import Layout
 from .extension import Extension
 from .kernel import BoundKernel
 from .points import Points
-from .sphere import EARTH_RADIUS, LABELS, check_latitudes, on_sphere, unwrapped
+from .sphere import EARTH_RADIUS, LABELS, check_latitudes, near_longitude, on_sphere, unwrapped
 
 
 class SpherePoints(Points):
@@ -47,6 +47,10 @@ class SpherePoints(Points):
     def extension(self, locations: Tensor, kernel: BoundKernel) -> Extension:
         check_latitudes(locations[:, 0].numpy(), "locations")
         return super().extension(locations, kernel)
+
+    def aligned(self, locations: Tensor) -> Tensor:
+        east = self.points[:, 1]
+        return near_longitude(locations, (east.min() + east.max()).item() / 2)
 
     def layout(self) -> Layout:
         north, east = self.points.numpy().T

@@ -46,7 +46,7 @@ class State:
         point: The best so far.
         hessian: Its curvature, corrected by BFGS updates; without any, plain BFGS.
         radius: Of the trust region, at most 1.
-        refused: The x of the last trial, if it was not taken.
+        refused: The last trial, if it was not taken.
         gain: In nats, what is expected to be left.
         scatter: The Monte Carlo covariance of the gradient, once the descent has arrived.
         failure: Why it stopped short, with the remedy.
@@ -56,7 +56,7 @@ class State:
     hessian: np.ndarray
     effort: Effort
     radius: float = 1.0
-    refused: np.ndarray | None = None
+    refused: Point | None = None
     gain: float = math.inf
     scatter: np.ndarray | None = None
     failure: str = ""
@@ -146,7 +146,7 @@ def advance(objective: Objective, state: State, step: Step) -> State:
     # Within its noise the value has no say, and the gradients' own integral decides.
     if rise > noise or (rise > -noise and gain <= 0 and is_comparable):
         effort = state.effort.after(trial)
-        state = replace(state, radius=step.length / 2, refused=trial.x, effort=effort)
+        state = replace(state, radius=step.length / 2, refused=trial, effort=effort)
         if trial.is_accurate and not before.is_accurate:
             # The rough gradient may be what misled.
             return state.moved_to(objective.attempt(before.x, state.effort, before) or before)
@@ -157,9 +157,9 @@ def advance(objective: Objective, state: State, step: Step) -> State:
         radius = state.radius
         if is_far or max(gain, -rise) > step.gain / 2:
             radius = min(max(radius, 2 * step.length), 1.0)
-        if state.refused is not None and trial.gradient @ (state.refused - trial.x) < 0:
+        if state.refused is not None and trial.gradient @ (state.refused.x - trial.x) < 0:
             # The optimum lies before that.
-            radius = min(radius, max(trial.distance(state.refused) / 2, state.radius / 2))
+            radius = min(radius, max(trial.distance(state.refused.x) / 2, state.radius / 2))
         state = replace(state, radius=radius, refused=None)
         other = before
     if is_far or not is_comparable:
@@ -171,6 +171,9 @@ def _has_arrived(objective: Objective, state: State, step: Step, limits: Limits)
     point = state.point
     if not point.is_accurate:
         return False
+    is_at_a_jump = state.refused is not None and state.refused.approximation != point.approximation
+    if is_at_a_jump and state.radius < _SLIGHT:
+        return True
     enough = stopping_gain(point, limits)
     is_costly = not objective.route.is_trivial and point.curvature is not None
     if is_costly and point.distance(step.x) < min(_QUADRATIC, state.radius):
@@ -183,7 +186,7 @@ def _has_arrived(objective: Objective, state: State, step: Step, limits: Limits)
 def _finished(state: State, step: Step, objective: Objective, limits: Limits) -> State:
     """After the last step, where that is worth taking on trust."""
     point = state.point
-    if step.gain < stopping_gain(point, limits):
+    if step.gain < stopping_gain(point, limits) or point.distance(step.x) > state.radius:
         return state
     std_error = math.hypot(point.std_error, step.gain / 2)
     point = replace(point, x=step.x, samples=point.samples - step.gain, std_error=std_error)

@@ -19,6 +19,8 @@ _RIDGE_ERROR = 0.25
 
 # A noise variance below this share of the data's scatter is as good as none.
 _NO_NOISE = 1e-10
+# A variance with such a relative error has no data behind it, unless it is so slight a share.
+_NO_DATA, _SLIGHT = 25.0, 1e-3
 _LABELS = {"noise": "noise variance", "variance": "prior variance"}
 
 
@@ -32,6 +34,11 @@ def notes_on(
 ) -> Iterator[str]:
     """All that the best `point` gives reason for. `system` and `records` are there."""
     yield from _held_notes(point.fitted)
+    if count := int(system.workspace.masked.sum()):
+        yield (
+            f"{count} rows of A are zero and so are their data, as under a mask. They are left "
+            "out, since they would pull the noise down."
+        )
     yield from _noise_notes(system, records, errors)
     scales = [x for x in records if x.role in SCALES]
     labels = [
@@ -92,7 +99,10 @@ def _noise_notes(system: System, records: list[Hyperparameter], errors: Errors) 
     widths = np.array([y for x in noises for y in np.ravel(errors.statistical[x.name])])
     scatter = (system.data - system.trends.seen_mean).square().mean()
     negligible = system.noise.diagonal().max() < _NO_NOISE * scatter
-    if (widths > values).any() or (widths.any() and negligible):
+    is_known = widths < _NO_DATA * values
+    if (widths > values)[is_known | (values < _SLIGHT * scatter.item())].any() or (
+        widths.any() and negligible
+    ):
         yield (
             "The noise variance cannot be told from zero, so the posterior may pass through the "
             "data. That can be the true optimum, but intervals at the data are not to be trusted. "

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._inference.hyperpriors import penalty_of
 from .._inference.mll import SAAMarginalLogLikelihood
 from .._inference.objective import Evaluation
+from .._operators.base import approximations
 from .._solvers.base import Solver
 from .._support.errors import IndefiniteError, OutsideSupportError
 from .._system.system import System
@@ -117,6 +118,7 @@ class Objective:
             solution=found.solution,
             weights=found.weights,
             steps=found.report.iterations,
+            approximation=approximations(system.covariance),
         )
         return point, found
 

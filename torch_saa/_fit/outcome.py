@@ -45,6 +45,7 @@ def outcome(
     records = hyperparameters_of(model)
     errors = Errors(records, coordinates, point, hessian, scatter)
     notes = (*notes_on(system, records, errors, point), *tails, *_support_notes(objective, point))
+    notes += tuple(_idle_notes(objective, point))
     failure = state.failure or _bound_failure(objective, point)
     success = f"Converged: about {max(state.gain, 0):.1g} nats are left to gain."
     return FitResult(
@@ -110,12 +111,23 @@ def _support_notes(objective: Objective, point: Point) -> Iterator[str]:
         yield f"{name} is at the edge of its hyperprior's support, and the data would go further."
 
 
+def _idle_notes(objective: Objective, point: Point) -> Iterator[str]:
+    coordinates = objective.coordinates
+    for name in np.unique(coordinates.names):
+        if not point.gradient[coordinates.names == name].any() and "." not in name:
+            yield (
+                f"F does not depend on {name}, so it was not learned. A's functions must use that "
+                "very tensor: in a copy of a model, they still use the original's."
+            )
+
+
 def _bound_failure(objective: Objective, point: Point) -> str:
     coordinates, region = objective.coordinates, objective.region
     if names := coordinates.on_bounds():
         return (
             f"It ended on a bound of {', '.join(names)}, so the optimum lies outside that "
-            "constraint. Widen it; for the noise, GaussianNoise has no floor."
+            "constraint. Widen it, or fix the value there. (GPyTorch's noise has a floor, which "
+            "GaussianNoise has not. A learned nu stays between 0.02 and 50.)"
         )
     runaway = region.blocks(point.x, point.gradient) & ~point.is_minor
     if (runaway := runaway & ~region.support_blocks(point.x, point.gradient)).any():

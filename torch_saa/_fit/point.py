@@ -11,6 +11,8 @@ from .._system.trends import FittedTrend
 
 # A variance with a smaller share is minor: F is nearly quadratic in it, down to zero.
 MINOR_SHARE = 0.15
+# In nats: what F may jump by where an approximate prior chooses other neighbours.
+_JUMP = 10.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Point:
         weights: (m,) Ψ⁻¹ r.
         steps: Of Lanczos, for each probe.
         epoch: Points of one epoch share their probes and preconditioner, and so most noise.
+        approximation: That of the prior. Values under two different ones cannot be compared.
         is_accurate: False if it was made cheaply, only to find a direction.
     """
 
@@ -58,6 +61,7 @@ class Point:
     weights: Tensor
     steps: float
     epoch: Hashable = 0
+    approximation: Hashable = ()
     is_accurate: bool = True
 
     @property
@@ -86,7 +90,7 @@ class Point:
 
     def noise_against(self, other: "Point") -> float:
         """How much the two values may differ by chance."""
-        biases = self.bias + other.bias
+        biases = self.bias + other.bias + _JUMP * (self.approximation != other.approximation)
         if self.epoch == other.epoch:
             return _chance(self.samples - other.samples) + biases
         return math.hypot(_chance(self.samples), _chance(other.samples)) + biases

@@ -64,6 +64,10 @@ def scanned_starts(objective: Objective, others: np.ndarray) -> list[np.ndarray]
         basins = sorted(
             basins[1:] + scan.along(basins[0].x if basins else default, direction), key=_value
         )
+    if stand_in.is_whole and of_prior.sum() > 1:
+        # Thin layers look like noise to equal lengths, which may then have run off.
+        found = (x for direction in directions[1:] for x in scan.along(default, direction))
+        basins = sorted([*basins, *found], key=_value)
     basins = [x for x in basins if x.value < basins[0].value + _RIVAL]
     starts = [scan.with_real_noise(x.x) for x in basins[: _MAX_BASINS if stand_in.is_whole else 1]]
     return objective.agree(starts)
@@ -143,6 +147,10 @@ class _Scan:
     def _ladder(self, direction: np.ndarray) -> np.ndarray:
         """Shifts from the default."""
         low, high = _SHORTEST * _DEFAULT / self._prior_span, _LONGEST * _DEFAULT
+        of_prior = self._coordinates.is_length & ~self._coordinates.is_of_noise
+        if self._stand_in.is_whole and (of_prior & ~direction).any():
+            # Along one axis alone, scattered data lie far closer together.
+            low = min(low, _SHORTEST * _DEFAULT / self._noise_span / _DEFAULT)
         if self._coordinates.is_of_noise[direction].any():
             low, high = _SHORTEST / _DEFAULT, _LONGEST * self._noise_span / _DEFAULT
         low, high = math.log(min(low, 1 / _DEFAULT)), math.log(high)

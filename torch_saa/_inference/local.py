@@ -22,7 +22,7 @@ from .._system.system import System
 # Each quantity is predicted from as many data as keep p × data² within the budget and these limits.
 _BUDGET, _FEWEST, _MOST = 5e7, 32, 150
 # The most unknowns that one may be made of.
-_MAX_TERMS = 64
+_MAX_TERMS = 100
 # Entries of the small matrices that are worked on at once.
 _BATCH = 2**19
 

@@ -176,11 +176,14 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
                     "target must be finite, but has NaN. Build the model with drop_missing=True, "
                     "and pass model.train_targets, which holds the data without their gaps."
                 )
-        if target.shape != mean.shape:
-            raise ValueError(f"target must have {len(mean)} entries, as model.train_targets has.")
         system = getattr(function_dist, "system", None)
         if system is None or system.workspace not in self.model.children():
             system = self.model.system()
+        is_given = system.observed | system.workspace.masked.to(mean.device)
+        if len(target) == is_given.sum():
+            target = target[system.observed[is_given]]
+        if target.shape != mean.shape:
+            raise ValueError(f"target must have {len(mean)} entries, as model.train_targets has.")
         found, estimate = self._evaluate(replace(system, signal=signal, data=target), mean)
         self._astray = (self._astray + 1) * (found.bias > len(target))
         if self._astray > _MAX_ASTRAY:

@@ -89,6 +89,7 @@ class InverseModel(Constants, GP):
         values = real_vector(data, "data", allow_nan=True)
         team = Team(shared=True, shares_columns=False) if is_sharded(operator) else team
         _check_shape(operator, len(values), prior)
+        checks.check_linear(operator)
         if check_adjoint:
             checks.check_adjoint(operator)
         # The name is part of the saved format.
@@ -126,7 +127,8 @@ class InverseModel(Constants, GP):
         values = real_vector(targets, "targets", allow_nan=True)
         observed = self._observed.cpu()
         if len(values) == len(self.train_targets):
-            values = values.new_full(observed.shape, torch.nan).masked_scatter(observed, values)
+            absent = values.new_full(observed.shape, torch.nan).masked_fill(self._forward.masked, 0)
+            values = absent.masked_scatter(observed, values)
         if len(values) != len(observed):
             raise ValueError(
                 f"targets must have one entry for each of the {len(observed)} rows of A, but has "
@@ -239,6 +241,8 @@ class InverseModel(Constants, GP):
         """Errors come before any change."""
         observed, workspace = _find_observed(values, self._drop_missing), self._forward
         check_usable(self._unusable_rows[observed.numpy()[self._unusable_rows]], "A")
+        masked = workspace.masked_rows(values)
+        observed &= ~masked
         given = vars(self.likelihood).get("cut_from", self.likelihood)
         as_noise(given).check(observed)
         device = workspace.operator.device
@@ -246,6 +250,7 @@ class InverseModel(Constants, GP):
         if not torch.equal(observed, self._observed.cpu()):
             workspace.keep_rows(observed)
             self.likelihood = cut_to_rows(given, observed).to(workspace.operator.zeros(0))
+        workspace.masked = masked
         self._hold(_observed=observed.to(device), train_targets=values[observed])
         self.train_targets = self.train_targets.to(workspace.operator.zeros(0))
 

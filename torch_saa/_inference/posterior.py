@@ -10,7 +10,7 @@ from torch import Tensor
 from .._operators.forward import as_operator
 from .._operators.function import FunctionOperator
 from .._support.cache import Cache
-from .._support.inputs import coordinates, real_array
+from .._support.inputs import coordinates, real_array, real_matrix
 from .._support.memory import limited_to
 from .._support.modes import plain_modes
 from .._support.random import draw_count, generator
@@ -83,14 +83,21 @@ class Posterior:
         is_vector = len(L.shape) == 1 if hasattr(L, "shape") else real_array(L, "L").ndim == 1
         return self._then(Predict(as_operator(real_array(L, "L")[None] if is_vector else L, "L")))
 
-    def at(self, locations: Any) -> "Posterior":
+    def at(self, locations: Any, *, covariates: Any = None, scale: Any = None) -> "Posterior":
         """The posterior of the field at `locations` (q, dim), in the domain's coordinates.
 
-        On a grid that is `interpolation`. Between scattered points it is kriging, with the variance
-        that they leave; a mean or a scale that is known only at the points is that of the nearest.
-        With a `KroneckerPrior` the locations are in space, and the result holds every frame.
+        It is kriging from the unknowns, with the variance that they leave. With a `KroneckerPrior`
+        the locations are in space, and the result holds every frame.
+
+        Args:
+            locations: On a grid, they must lie inside it.
+            covariates: (q, p) those of a `DriftMean` there, or (q,) a mean given as a vector.
+            scale: (q,) the prior's `scale` there. Neither is needed if it is affine in the
+                coordinates. Otherwise it is taken from the unknowns near by, with a warning.
         """
-        return self._then(At(coordinates(locations, "locations")))
+        given = {"covariates": covariates, "scale": scale}
+        given = {name: real_matrix(x, name) for name, x in given.items() if x is not None}
+        return self._then(At(coordinates(locations, "locations"), given))
 
     def block(self, name: str) -> "Posterior":
         """The posterior of one part of a `BlockPrior`."""
@@ -112,10 +119,9 @@ class Posterior:
     @torch.no_grad()
     def _current(self) -> View:
         conditioning = self._source()
+        sources = conditioning, *(x.fingerprint() for x in self._steps if isinstance(x, Predict))
         with limited_to(conditioning.system.workspace.memory_limit):
-            return self._cache.get(
-                "view", conditioning, lambda: View.after(conditioning, self._steps)
-            )
+            return self._cache.get("view", sources, lambda: View.after(conditioning, self._steps))
 
     @plain_modes
     @torch.no_grad()

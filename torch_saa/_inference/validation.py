@@ -12,9 +12,10 @@ from torch import Tensor
 
 from .._solvers.choice import Strategy
 from .._solvers.lanczos import LanczosOptions
-from .._support.inputs import instance, integer, label_index
+from .._support.inputs import instance, integer
 from .._support.modes import plain_modes
 from .._support.random import generator
+from .._support.tables import label_index
 from .._system.regression import Regression
 from .conditioning import PosteriorOptions
 from .held_out import held_out

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from .._domains.extension import Extension
 from .._operators.base import Operator
+from .._operators.checks import is_matrix_free
 from .._operators.matrices import Sparse
 from .._operators.psi import Congruence
 from .._priors.base import Prior
 from .._support.inputs import option
-from .._support.random import gaussian
+from .._support.random import gaussian, generator
 from .conditioning import Conditioning
 from .variance import variance_of
 
@@ -88,6 +89,14 @@ class Predict:
 
     operator: Operator
 
+    def fingerprint(self) -> Tensor | None:
+        """It changes if a matrix-free L does."""
+        if not is_matrix_free(self.operator):
+            return None
+        return self.operator.times(
+            gaussian(generator(0), self.operator.shape[1], 1, self.operator.zeros(0))
+        )
+
     def apply(self, view: View) -> View:
         if self.operator.shape[1] != (width := view.extension.matrix.shape[0]):
             raise ValueError(
@@ -101,6 +110,7 @@ class At:
     """See `Posterior.at`."""
 
     locations: Tensor
+    given: dict[str, Tensor]
 
     def apply(self, view: View) -> View:
         if view.prior is None:
@@ -109,7 +119,7 @@ class At:
             )
         return View(
             view.conditioning,
-            view.prior.extension(self.locations).after(view.extension.matrix),
+            view.prior.extension(self.locations, **self.given).after(view.extension.matrix),
             None,
         )
 

@@ -26,6 +26,7 @@ from .._support.constraints import (
     start_positive,
 )
 from .._support.modes import plain_modes
+from .._support.tables import label_index
 from .base import check_labels, check_rows, observed_rows
 from .gaussian import GaussianNoise
 
@@ -55,8 +56,8 @@ class CorrelatedNoise(SavedSmoothness, GaussianNoise):
         self, coordinates: Any, *, groups: Any = None, nu: float = 0.5, weights: Any = None
     ) -> None:
         super().__init__(weights=weights)
-        self._coordinates = inputs.coordinates(coordinates, "coordinates", allow_nan=True)
-        self._groups = None if groups is None else inputs.label_index(groups, "groups")
+        self._coordinates = inputs.coordinates(coordinates, "coordinates", unchecked=True)
+        self._groups = None if groups is None else label_index(groups, "groups")
         with torch.device("cpu"):
             self.covar_module = ScaleKernel(Matern(inputs.positive_number(nu, "nu"), 1, False))
         register_positive(self.covar_module, "raw_outputscale", ())

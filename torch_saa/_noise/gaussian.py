@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch import Module
 from torch import Tensor
@@ -17,15 +18,19 @@ from .._support.constraints import (
     set_positive,
     start_positive,
 )
-from .._support.inputs import label_index, option, positive_vector
+from .._support.inputs import option, positive_vector, real_vector
 from .._support.modes import plain_modes
 from .._support.state import Constants
+from .._support.tables import label_index, stated_order
 from .base import Noise, check_labels, check_rows, observed_rows
 from .known import KnownCovariance
 
 
 class _Variances(Constants, Module):
-    """The parameter and the per-datum constants, under the name that GPyTorch gives them."""
+    """The parameter and the per-datum constants, under the name that GPyTorch gives them.
+
+    The parameter is saved by sorted label. `noise` is in the order that the labels state.
+    """
 
     weights: Tensor | None
     groups: Tensor | None
@@ -33,18 +38,27 @@ class _Variances(Constants, Module):
     raw_noise_constraint: Any
 
     @plain_modes
-    def __init__(self, weights: Tensor | None, groups: Tensor | None) -> None:
+    def __init__(self, weights: Tensor | None, labels: Any) -> None:
         super().__init__()
+        groups = None if labels is None else label_index(labels, "groups")
+        self._order = [] if groups is None else stated_order(labels, groups)
         self._hold(weights=weights, groups=groups)
         register_positive(self, "raw_noise", () if groups is None else (int(groups.max()) + 1,))
 
     @property
-    def noise(self) -> Tensor:
+    def by_sorted_label(self) -> Tensor:
         return self.raw_noise_constraint.transform(self.raw_noise)
+
+    @property
+    def noise(self) -> Tensor:
+        return self.by_sorted_label[self._order] if self._order else self.by_sorted_label
 
     @noise.setter
     def noise(self, value: Any) -> None:
-        set_positive(self, "raw_noise", value, "The noise variance")
+        values = positive_vector(value, "The noise variance")
+        if len(values) == len(self._order):
+            values = values[np.argsort(self._order)]
+        set_positive(self, "raw_noise", values, "The noise variance")
 
 
 class GaussianNoise(Noise):
@@ -54,8 +68,8 @@ class GaussianNoise(Noise):
         variance: The start value, in squared units of the data: one number, or one for each
             group. Default: from the data.
         weights: (m,) known relative variances, so that a larger weight is a noisier datum.
-        groups: (m,) labels. Each distinct label gets its own variance, in sorted order. A row
-            without a datum needs none.
+        groups: (m,) labels. Each distinct label gets its own variance, in sorted order or in that
+            of an ordered categorical. A row without a datum needs none.
         fixed: If true, the variance is known and not learned. With `weights` or `covariance` it
             defaults to 1.
         covariance: A known (m, m) matrix, dense or sparse, so that R = variance × covariance. Any
@@ -76,12 +90,10 @@ class GaussianNoise(Noise):
         if option(fixed, "fixed", (False, True)) and variance is None and is_stated:
             variance = 1.0
         if weights is not None:
-            # NaN is judged by the model, which may leave those rows out.
-            weights = positive_vector(weights, "weights", allow_nan=True)
+            # They are judged by the model, which may leave some rows out.
+            weights = real_vector(weights, "weights", unchecked=True)
         super().__init__()
-        self.noise_covar = _Variances(
-            weights, None if groups is None else label_index(groups, "groups")
-        )
+        self.noise_covar = _Variances(weights, groups)
         self._known = None if covariance is None else KnownCovariance(covariance)
         self.noise = 1.0 if variance is None else variance
         if variance is None:
@@ -106,6 +118,7 @@ class GaussianNoise(Noise):
         own = self.noise_covar
         if own.weights is not None:
             check_rows(own.weights, "weights", observed)
+            positive_vector(observed_rows(own.weights.cpu(), observed.cpu()), "weights")
         if own.groups is not None:
             check_labels(own.groups, observed)
         if self._known is not None:
@@ -135,7 +148,7 @@ class GaussianNoise(Noise):
         scale = (
             own.noise[None]
             if own.groups is None
-            else own.noise[observed_rows(own.groups, observed)]
+            else own.by_sorted_label[observed_rows(own.groups, observed)]
         )
         weights = () if own.weights is None else (observed_rows(own.weights, observed),)
         return Diagonal(scale, *weights, order=int(observed.sum()))

@@ -11,13 +11,12 @@ from torch import Tensor
 from .._linalg.cholesky import inverse_triangle
 from .._operators.base import Operator, SymmetricOperator
 from .._operators.composite import Product
-from .._operators.forward import as_operator
-from .._operators.large import LargeDense, LargeSparse
 from .._operators.matrices import Dense, Sparse
 from .._operators.sampling import Sampler, root_sampler, sampler
 from .._operators.triangular import TriangularInverse
 from .._operators.whitening import whitener
 from .._support.cache import Cache
+from .._support.inputs import check_finite, check_real, real_array
 from .base import check_rows, observed_rows
 
 # Relative to the diagonal: an asymmetry that storing the matrix in float32 cannot explain.
@@ -25,40 +24,50 @@ _ASYMMETRY = 1e-6
 
 
 class KnownCovariance:
-    """A symmetric positive definite `matrix`, for every row of A or for those with a datum."""
+    """A `matrix` for every row of A or for those with a datum, where it is positive definite."""
 
     def __init__(self, matrix: Any) -> None:
-        given = as_operator(matrix, "covariance").to("cpu")
-        if not (isinstance(given, Dense | Sparse | LargeDense | LargeSparse) and given.is_square):
+        if (
+            not scipy.sparse.issparse(matrix)
+            and getattr(matrix, "layout", torch.strided) != torch.strided
+        ):
+            coo = matrix.detach().cpu().to_sparse_coo().double().coalesce()
+            matrix = scipy.sparse.coo_array(
+                (coo.values().numpy(), coo.indices().numpy()), coo.shape
+            )
+        is_constant = not (getattr(matrix, "requires_grad", False) or hasattr(matrix, "matvec"))
+        shape = tuple(np.shape(matrix) if not hasattr(matrix, "shape") else matrix.shape)
+        if not (is_constant and len(shape) == 2 and shape[0] == shape[1]):
             raise ValueError(
                 f"covariance must be a square matrix of constants, dense or sparse, but got shape "
-                f"{tuple(given.shape)}. For a vector of variances, use weights."
+                f"{shape}. For a vector of variances, use weights."
             )
-        is_dense = isinstance(given, Dense | LargeDense)
-        stored = given.to_dense().numpy() if is_dense else given.to_scipy().astype(float)
-        if (stored.diagonal() <= 0).any():
-            raise _not_definite()
-        scaling = scipy.sparse.diags_array(stored.diagonal() ** -0.5)
-        if (worst := abs(scaling @ (stored - stored.T) @ scaling).max()) > _ASYMMETRY:
-            raise ValueError(
-                f"covariance is not symmetric: two mirrored correlations differ by {worst:.2g}. "
-                "Give the whole matrix, and not one triangle or a factor."
-            )
-        self._matrix = (stored + stored.T) / 2
+        if scipy.sparse.issparse(matrix):
+            check_real(matrix.dtype, "covariance")
+            self._matrix = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
+        else:
+            self._matrix = real_array(matrix, "covariance", unchecked=True)
         self._cache = Cache()
-        self._factored(torch.arange(stored.shape[0], device="cpu"))
+        if not _may_have_fill_values(self._matrix):
+            self._factored(torch.arange(shape[0], device="cpu"))
 
     def check(self, observed: Tensor) -> None:
         check_rows(torch.from_numpy(self._matrix.diagonal().copy()), "covariance", observed)
+        self._factored(self._rows(observed))
 
     def on(self, observed: Tensor, like: Tensor) -> "Factored":
         """The part with a datum, in the dtype and on the device of `like`."""
-        rows = observed_rows(torch.arange(self._matrix.shape[0], device="cpu"), observed.cpu())
+        rows = self._rows(observed)
         return self._cache.get("moved", (rows, like[:0]), lambda: self._factored(rows).to(like))
+
+    def _rows(self, observed: Tensor) -> Tensor:
+        return observed_rows(torch.arange(self._matrix.shape[0], device="cpu"), observed.cpu())
 
     def _factored(self, rows: Tensor) -> "Factored":
         index = rows.numpy()
-        return self._cache.get("factors", rows, lambda: _factor(self._matrix[index][:, index]))
+        return self._cache.get(
+            "factors", rows, lambda: _factor(_symmetric(self._matrix[index][:, index]))
+        )
 
 
 class Factored(SymmetricOperator):
@@ -94,6 +103,28 @@ def _of_factored(noise: Factored) -> tuple[Operator, Tensor]:
 @sampler.register
 def _draws_of_factored(noise: Factored, points: Tensor | None = None) -> Sampler:
     return root_sampler(noise.root)
+
+
+def _may_have_fill_values(matrix: Any) -> bool:
+    """Then only a model, which knows the rows that it leaves out, can judge it."""
+    diagonal = matrix.diagonal()
+    with np.errstate(all="ignore"):
+        sums = matrix.sum(axis=1)
+        is_constant = np.isclose(sums / len(diagonal) / diagonal, 1) & (np.ptp(diagonal) > 0)
+    return bool((is_constant | ~(diagonal > 0) | ~np.isfinite(sums)).any())
+
+
+def _symmetric(matrix: Any) -> Any:
+    check_finite(matrix.data if scipy.sparse.issparse(matrix) else matrix, "covariance")
+    if (matrix.diagonal() <= 0).any():
+        raise _not_definite()
+    scaling = scipy.sparse.diags_array(matrix.diagonal() ** -0.5)
+    if (worst := abs(scaling @ (matrix - matrix.T) @ scaling).max()) > _ASYMMETRY:
+        raise ValueError(
+            f"covariance is not symmetric: two mirrored correlations differ by {worst:.2g}. "
+            "Give the whole matrix, and not one triangle or a factor."
+        )
+    return (matrix + matrix.T) / 2
 
 
 def _factor(matrix: Any) -> Factored:

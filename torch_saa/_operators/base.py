@@ -26,6 +26,8 @@ class Operator(LinearOperator):
 
     # Whether its products call a user's functions, which may be wrong, round coarsely or change.
     runs_user_code = False
+    # What it has chosen for the present θ. Where that changes, F jumps a little.
+    approximation: tuple[Any, ...] = ()
 
     @property
     def has_entries(self) -> bool:
@@ -256,6 +258,11 @@ class Cast(Wrapper):
 
     def _size(self) -> torch.Size:
         return self._operator.shape
+
+
+def approximations(operator: Operator) -> tuple[Any, ...]:
+    """The `approximation` of `operator` and of all its parts."""
+    return sum(map(approximations, operator.parts), operator.approximation)
 
 
 def no_gradients(operator: Operator) -> Gradients:

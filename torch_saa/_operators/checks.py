@@ -12,6 +12,8 @@ from .base import Operator
 _ADJOINT_TOLERANCE = 1e-4
 # Rounding up to this many ε of float64 is what any stored matrix would give.
 _ORDINARY_ROUNDING = 100
+# Relative, what no rounding explains: of A(0), of A(x) + A(−x), and of A(x + y) − A(x) − A(y).
+_OFFSET, _UNEVEN, _COARSEST_ROUNDING = 1e-7, 1e-2, 5e-2
 # Rows whose entries are looked at.
 _SAMPLED_ROWS = 3
 
@@ -36,6 +38,27 @@ def check_adjoint(operator: Operator) -> None:
             )
 
 
+@torch.no_grad()
+def check_linear(operator: Operator) -> None:
+    """Refuse a matrix-free part that is not linear, by far more than any rounding."""
+    for part in _matrix_free_parts(operator):
+        x, pushed, errors = _linearity(part.times, part.shape[1], part.zeros(0))
+        size = pushed[:, -1].norm()
+        # Rounding is the same for x and −x, but an offset or a ReLU is not.
+        is_uneven = (part.times(-x[:, -1:]) + pushed[:, -1:]).norm() > _UNEVEN * size
+        try:
+            has_offset = bool(part.times(0 * x[:, :1]).norm() > _OFFSET * size)
+        except ValueError:
+            # A solver inside may divide by the norm of its input.
+            has_offset = False
+        if has_offset or is_uneven or errors.norm() > _COARSEST_ROUNDING * size:
+            fault = "A(0) is not 0" if has_offset else "A(x + y) is not A(x) + A(y)"
+            raise ValueError(
+                f"A is not linear: {fault}. Subtract any offset from the data, and take out any "
+                "clipping. For a nonlinear model, use NonlinearOperator."
+            )
+
+
 def rounding_inside(operator: Operator) -> float:
     """The relative rounding of the matrix-free parts, as an ε; 0 if it is that of float64."""
     worst = 0.0
@@ -53,6 +76,13 @@ def entry_precision(operator: Operator) -> float:
     units = torch.cat([operator.mT.unit_vectors(slice(row, row + 1)) for row in rows], dim=1)
     entries = operator.t_times(units)
     return torch.finfo(torch.float32 if (entries.float() == entries).all() else entries.dtype).eps
+
+
+@torch.no_grad()
+def zero_rows(operator: Operator) -> Tensor:
+    """A mask (m,) on the host."""
+    white = gaussian(generator(0), operator.shape[1], 2, operator.zeros(0))
+    return ~operator.times(white).any(dim=1).cpu()
 
 
 def is_matrix_free(operator: Operator) -> bool:

@@ -16,18 +16,19 @@ from .._support.precision import require_float64
 from .base import Operator
 from .composite import BlockDiagonal, Kronecker
 from .function import FunctionOperator
-from .large import LARGE_ENTRIES, LargeDense, LargeSparse, read_rows
-from .matrices import Dense, Identity, Sparse
+from .large import LargeDense, LargeSparse, read_rows
+from .matrices import LARGE_ENTRIES, Dense, Identity, Sparse
 
 # An array of over so many entries, with under this share that are not zero, is stored as sparse.
 _FEW_ENTRIES, _MOSTLY_ZERO = 10_000, 0.05
+_NO_ROWS = np.zeros(0, dtype=int)
 
 
 class Given(NamedTuple):
     """A user's matrix. Its `unusable` rows held NaN or infinite entries, and now hold zeros."""
 
     operator: Operator
-    unusable: np.ndarray = np.zeros(0, dtype=int)
+    unusable: np.ndarray = _NO_ROWS
 
 
 def as_operator(value: Any, name: str = "A") -> Operator:
@@ -41,7 +42,7 @@ def check_usable(rows: np.ndarray, name: str) -> None:
     """Refuse these rows, if there are any."""
     if len(rows):
         raise ValueError(
-            f"{name} must be finite, but {len(rows)} of its rows, first row {rows[0]}, have NaN, "
+            f"{name} must be finite, but has {len(rows)} rows, first row {rows[0]}, with NaN, "
             "infinite or masked entries. Repair or remove them."
         )
 
@@ -50,7 +51,7 @@ def check_usable(rows: np.ndarray, name: str) -> None:
 def as_given(value: Any, name: str = "A") -> Given:
     """As `as_operator`, for a caller that may not need every row."""
     if isinstance(value, Operator):
-        return Given(value.to(torch.float64))
+        return Given(value.to(torch.float64), getattr(value, "unusable", _NO_ROWS))
     if isinstance(value, Tensor | LinearOperator):
         require_float64(lambda: torch.zeros(0, device=value.device))
         operator, unusable = _from_torch(value, name)
@@ -112,14 +113,14 @@ def _from_torch(value: Tensor | LinearOperator, name: str) -> Given:
         return as_given(coo.to_dense(), name)
     rows, columns = coo.indices().numpy()
     pointers = np.searchsorted(rows, np.arange(coo.shape[0] + 1))
-    parts = coo.values().numpy(), columns, pointers
-    return _from_scipy(scipy.sparse.csr_array(parts, tuple(coo.shape)), name)
+    entries = coo.values().numpy(), columns, pointers
+    return _from_scipy(scipy.sparse.csr_array(entries, tuple(coo.shape)), name)
 
 
 def _from_array(value: Any, name: str) -> Given:
     is_plain = isinstance(value, np.ndarray) and not np.ma.isMaskedArray(value)
     if not (is_plain and value.size > LARGE_ENTRIES and value.dtype.kind != "O"):
-        value = real_array(value, name, allow_nan=True, allow_infinite=True)
+        value = real_array(value, name, unchecked=True)
     array = np.asarray(value)
     _check_shape(array.shape, name)
     check_real(array.dtype, name)

@@ -88,6 +88,13 @@ class FunctionOperator(Operator):
     def t_times(self, columns: Tensor) -> Tensor:
         return self._call(self._rmatvec, "rmatvec", columns, self.shape[1])
 
+    def to_dense(self) -> Tensor:
+        # The inherited method keeps its result, though the functions may change.
+        self._require_dense_memory()
+        if self.shape[0] < self.shape[1]:
+            return (self.mT @ self.mT.unit_vectors(slice(0, self.shape[0]))).T
+        return self @ self.unit_vectors(slice(0, self.shape[1]))
+
     def with_gradients(self) -> Operator:
         with torch.enable_grad():
             leaves = _leaves(self.times(self.zeros(self.shape[1], 1) + 1))

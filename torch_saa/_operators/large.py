@@ -14,7 +14,6 @@ from .._support.random import generator
 from .base import Cast, Operator, Wrapper
 from .matrices import DENSE_ENTRY_COST, Dense, Sparse
 
-LARGE_ENTRIES = 2**22
 # Entries that are widened at once, and those of a file that are watched for a change.
 _BLOCK, _WATCHED = 2**21, 32
 
@@ -22,7 +21,7 @@ _BLOCK, _WATCHED = 2**21, 32
 def read_rows(array: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """Blocks of rows. The pages of a mapped file are handed back, so that they never pile up."""
     mapping = _shared_mapping(array)
-    for cut in blocks(*array.shape, _BLOCK):
+    for cut in blocks(len(array), array.shape[1], _BLOCK):
         yield cut, array[cut]
         if mapping is not None and array.flags.c_contiguous:
             mapping.madvise(mmap.MADV_DONTNEED)
@@ -47,8 +46,8 @@ def _shared_mapping(array: np.ndarray) -> mmap.mmap | None:
     return mapping if is_shared and hasattr(mmap, "MADV_DONTNEED") else None
 
 
-class _File:
-    """A memory-mapped `array`, with zeros in place of its `unusable` rows."""
+class _HostArray:
+    """A memory-mapped `array`, or one narrower than float32, with zeros for `unusable` rows."""
 
     def __init__(self, array: np.ndarray, dtype: type, unusable: np.ndarray) -> None:
         self.shape = array.shape
@@ -60,11 +59,14 @@ class _File:
         self._watched = tuple(generator(0).integers(self._array.shape, size=(_WATCHED, 2)).T)
         self._first_seen = self._array[self._watched]
 
+    def __deepcopy__(self, memo: Any) -> "_HostArray":
+        return self
+
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         if not np.array_equal(self._array[self._watched], self._first_seen, equal_nan=True):
             raise ValueError("The memory-mapped A has changed. Build a new model on it.")
         for cut, rows in read_rows(self._array):
-            block = np.array(rows, dtype=self._type, order="C")
+            block: np.ndarray = np.array(rows, dtype=self._type, order="C")
             if self.is_transposed:
                 block[:, self._unusable] = 0
             else:
@@ -73,7 +75,7 @@ class _File:
 
 
 class LargeDense(Wrapper):
-    """A dense matrix: the one entry of `stored`, which is a tensor or a file."""
+    """A dense matrix: the one entry of `stored`, which is a tensor or an array on the host."""
 
     fewest_columns = 64
 
@@ -85,11 +87,12 @@ class LargeDense(Wrapper):
 
     @classmethod
     def of(cls, array: np.ndarray, dtype: type, unusable: np.ndarray) -> "LargeDense":
-        """Of a copy of `array` in `dtype`; or of itself, if it is memory-mapped."""
+        """Of a copy of `array`, or of itself if it is memory-mapped. `dtype` holds its entries."""
         anchor = torch.zeros(0, dtype=torch.float64, device="cpu")
-        if _is_mapped(array):
-            return cls(anchor, stored=[_File(array, dtype, unusable)])
-        copy = np.array(array, dtype=dtype, order="C")
+        if _is_mapped(array) or array.dtype.itemsize < np.dtype(dtype).itemsize:
+            kept = array if _is_mapped(array) else array.copy()
+            return cls(anchor, stored=[_HostArray(kept, dtype, unusable)])
+        copy: np.ndarray = np.array(array, dtype=dtype, order="C")
         copy[unusable] = 0
         return cls(anchor, stored=[torch.from_numpy(copy)])
 
@@ -124,7 +127,7 @@ class LargeDense(Wrapper):
 
     @property
     def _is_transposed(self) -> bool:
-        return isinstance(self._stored, _File) and self._stored.is_transposed
+        return isinstance(self._stored, _HostArray) and self._stored.is_transposed
 
     def _product(self, columns: Tensor, transposed: bool) -> Tensor:
         if isinstance(self._stored, Tensor) and self._stored.dtype == columns.dtype:
@@ -142,10 +145,10 @@ class LargeDense(Wrapper):
     def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """Each lasts until the next is asked for."""
         stored, buffer = self._stored, self.zeros(0)
-        if isinstance(stored, _File):
+        if isinstance(stored, _HostArray):
             parts = stored.blocks()
         else:
-            parts = ((cut, stored[cut]) for cut in blocks(*stored.shape, _BLOCK))
+            parts = ((cut, stored[cut]) for cut in blocks(len(stored), stored.shape[1], _BLOCK))
         for cut, block in parts:
             is_ready = (block.dtype, block.device) == (buffer.dtype, buffer.device)
             yield cut, block if is_ready else buffer.resize_(block.shape).copy_(block)

@@ -16,6 +16,8 @@ from .base import Gradients, Operator, SymmetricOperator, no_gradients
 # Products with a few dozen columns are bound by memory, so an entry costs more than two flops.
 DENSE_ENTRY_COST = 4
 SPARSE_ENTRY_COST = 30
+# Beyond so many entries, a matrix is not copied lightly.
+LARGE_ENTRIES = 2**22
 # Entries of a temporary that stays in a CPU's cache.
 _CACHED_ENTRIES = 2**18
 # From so many float32 columns on, sums of weighted rows are faster than a CSR product.
@@ -127,7 +129,7 @@ class Sparse(Operator):
     """A sparse matrix in CSR form beside its transpose, since transposed CSR products are slow.
 
     The parts are plain tensors, because torch's own CSR tensors cannot be deep-copied.
-    Gradients go to `values` alone.
+    `transposed` is the order of the `values` in the transpose; or, to save memory, those values.
     """
 
     def __init__(
@@ -135,13 +137,13 @@ class Sparse(Operator):
         values: Tensor,
         pointers: Tensor,
         indices: Tensor,
-        t_values: Tensor,
+        transposed: Tensor,
         t_pointers: Tensor,
         t_indices: Tensor,
     ) -> None:
-        super().__init__(values, pointers, indices, t_values, t_pointers, t_indices)
+        super().__init__(values, pointers, indices, transposed, t_pointers, t_indices)
         self._values, self._pointers, self._indices = values, pointers, indices
-        self._t_values, self._t_pointers, self._t_indices = t_values, t_pointers, t_indices
+        self._transposed, self._t_pointers, self._t_indices = transposed, t_pointers, t_indices
 
     @classmethod
     def from_scipy(cls, matrix: Any, dtype: type = np.float64, *, copy: bool = True) -> "Sparse":
@@ -153,7 +155,9 @@ class Sparse(Operator):
         csr.indptr, csr.indices = (
             x.astype(index_type, copy=False) for x in (csr.indptr, csr.indices)
         )
-        parts = (y for x in (csr, csr.tocsc()) for y in (x.data, x.indptr, x.indices))
+        numbers = csr.data if csr.nnz > LARGE_ENTRIES else np.arange(csr.nnz, dtype=index_type)
+        transposed = scipy.sparse.csr_array((numbers, csr.indices, csr.indptr), csr.shape).tocsc()
+        parts = (y for x in (csr, transposed) for y in (x.data, x.indptr, x.indices))
         return cls(*map(torch.from_numpy, parts))
 
     @classmethod
@@ -226,7 +230,9 @@ class Sparse(Operator):
 
     @cached_property
     def t_csr(self) -> Tensor:
-        return _csr_tensor(self._t_pointers, self._t_indices, self._t_values, self.shape[::-1])
+        values = self._transposed
+        values = values if values.is_floating_point() else self._values.index_select(0, values)
+        return _csr_tensor(self._t_pointers, self._t_indices, values, self.shape[::-1])
 
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         rows = torch.repeat_interleave(self._pointers.diff())

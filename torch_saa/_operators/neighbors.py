@@ -26,6 +26,8 @@ _LEVELS, _MOSTLY = 30, 0.97
 _CPU_BATCH, _GPU_BATCH = 2**18, 2**25
 # The most entries of all those matrices for which to keep the distinct pairs, at 5 bytes each.
 _MOST_PAIRED = 2**26
+# Each sample of far points is so many times thinner than the last, and gives so many.
+_THINNING, _FROM_EACH = 5, 8
 
 
 class Batch(NamedTuple):
@@ -105,13 +107,11 @@ class Neighbors:
         slots = np.flatnonzero(table >= 0)
         pointers = np.concatenate([[0], np.cumsum((table >= 0).sum(axis=1))])
         entries = (slots + 1.0, table.ravel()[slots], pointers)
-        numbered = Sparse.from_scipy(scipy.sparse.csr_array(entries, (size, size)), copy=False)
+        matrix = Sparse.from_scipy(scipy.sparse.csr_array(entries, (size, size)), copy=False)
         index_type = torch.int32 if table.size < 2**31 else torch.int64
         # Its values say which slot of the table each entry comes from.
-        self._structure = [
-            (x - 1).to(index_type) if x.is_floating_point() else x
-            for x in numbered.representation()
-        ]
+        self._slots = [(x.values() - 1).to(index_type) for x in (matrix.csr, matrix.t_csr)]
+        self._structure = [x for i, x in enumerate(matrix.representation()) if i % 3]
 
     def batches(self, device: torch.device) -> Iterator[Batch]:
         """All rows, a few at a time."""
@@ -144,9 +144,8 @@ class Neighbors:
 
     def matrix(self, rows: Tensor) -> Sparse:
         """W (n, n), with WᵀW ≈ the inverse covariance, from the result of `regress`."""
-        slots, pointers, indices, t_slots, *transposed = (
-            x.to(rows.device) for x in self._structure
-        )
+        slots, t_slots = (x.to(rows.device) for x in self._slots)
+        pointers, indices, *transposed = (x.to(rows.device) for x in self._structure)
         values = rows.flatten().index_select(0, slots)
         t_values = rows.detach().flatten().index_select(0, t_slots)
         return Sparse(values, pointers, indices, t_values, *transposed)
@@ -200,6 +199,25 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
     return np.concatenate([*order, np.flatnonzero(~taken)])
 
 
+def near_and_far(points: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
+    """For each of `places` (q, dim), indices of distinct `points`: the nearest first, −1 for none.
+
+    After the `count` nearest come a few from ever thinner samples, which see past a crowd.
+    """
+    sample = generator(0).permutation(len(points))
+    found: list[np.ndarray] = []
+    while len(sample) and (not found or len(sample) * _THINNING > _FROM_EACH):
+        ranks = np.arange(min(_FROM_EACH if found else count, len(sample))) + 1
+        tree = KDTree(points[sample], balanced_tree=False)
+        found.append(sample[tree.query(places, k=ranks, workers=torch.get_num_threads())[1]])
+        sample = sample[: len(sample) // _THINNING]
+    table = np.hstack(found)
+    order = np.argsort(table, axis=1, kind="stable")
+    is_repeated = np.diff(np.take_along_axis(table, order, axis=1), prepend=-1) == 0
+    np.put_along_axis(table, order, np.where(is_repeated, -1, np.sort(table, axis=1)), axis=1)
+    return table
+
+
 def local_root(covariances: Tensor, present: Tensor) -> Tensor:
     """Float64 Cholesky factors of (b, k, k), with the identity for entries that are not present."""
     covariances = covariances.double()
@@ -209,12 +227,13 @@ def local_root(covariances: Tensor, present: Tensor) -> Tensor:
     return cholesky(covariances)
 
 
-def regress_last(covariances: Tensor) -> tuple[Tensor, Tensor]:
+def regress_last(covariances: Tensor, present: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Predict the last of k variables from the others, in each of `covariances` (b, k, k).
 
     Returns the weights (b, k − 1) and the variances (b,) of the errors, in float64.
     """
-    row = last_inverse_row(cholesky(covariances.double()))
+    roots = cholesky(covariances.double()) if present is None else local_root(covariances, present)
+    row = last_inverse_row(roots)
     return -row[:, :-1] / row[:, -1:], row[:, -1] ** -2
 
 

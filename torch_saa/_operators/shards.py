@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, distributed
 
@@ -10,7 +11,7 @@ from .._support.modes import plain_modes
 from .._support.team import Team
 from .base import Operator, Wrapper
 from .checks import is_matrix_free
-from .forward import as_operator
+from .forward import as_given
 from .large import LargeDense
 
 
@@ -22,6 +23,7 @@ class _Layout:
     cost: float
     is_matrix_free: bool
     are_all_dense: bool
+    unusable: tuple[int, ...]
 
 
 @plain_modes
@@ -33,23 +35,30 @@ def row_shards(A_part: Any) -> Operator:
     """
     team = Team(shared=True)
     try:
-        part = as_operator(A_part, "A_part")
+        part, unusable = as_given(A_part, "A_part")
         if part.with_gradients().requires_grad:
             raise ValueError("A_part must be constant, since no gradient reaches it. Detach it.")
-        facts: Any = (*part.shape, part.cost, is_matrix_free(part), isinstance(part, LargeDense))
+        facts: Any = (
+            *part.shape,
+            part.cost,
+            is_matrix_free(part),
+            isinstance(part, LargeDense),
+            unusable,
+        )
     except (TypeError, ValueError) as error:
         facts = str(error)
     everyone = team.gather(facts)
     for rank, found in enumerate(everyone):
         if isinstance(found, str):
             raise ValueError(f"On rank {rank}: {found}")
-    heights, widths, costs, are_free, are_dense = zip(*everyone, strict=True)
+    heights, widths, costs, are_free, are_dense, spoiled = zip(*everyone, strict=True)
     if len(set(widths)) > 1:
         raise ValueError(
             f"The parts of A must all have one column for each unknown, but the ranks' have "
             f"{list(widths)}. Split A by its rows."
         )
-    layout = _Layout(heights, max(costs), any(are_free), all(are_dense))
+    rows = tuple(sum(heights[:rank]) + int(x) for rank, own in enumerate(spoiled) for x in own)
+    layout = _Layout(heights, max(costs), any(are_free), all(are_dense), rows)
     return Shards(part.zeros(0), part=[part], layout=layout)
 
 
@@ -66,6 +75,7 @@ class Shards(Wrapper):
         self._layout = layout
         self.runs_user_code = layout.is_matrix_free
         self.are_all_dense = layout.are_all_dense
+        self.unusable = np.array(layout.unusable, dtype=int)
         rank = distributed.get_rank()
         self.own_rows = slice(sum(layout.heights[:rank]), sum(layout.heights[: rank + 1]))
 

@@ -12,8 +12,16 @@ from .._support.team import ALONE, Team
 from .base import Operator
 from .composite import BlockDiagonal, Kronecker, Product
 from .counting import Counted, counted_like, uncounted
-from .large import LARGE_ENTRIES, LargeDense, LargeSparse
-from .matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Dense, Diagonal, Identity, Sparse
+from .large import LargeDense, LargeSparse
+from .matrices import (
+    DENSE_ENTRY_COST,
+    LARGE_ENTRIES,
+    SPARSE_ENTRY_COST,
+    Dense,
+    Diagonal,
+    Identity,
+    Sparse,
+)
 from .psi import Congruence, Psi
 from .scattered import KernelCovariance
 from .shards import Shards

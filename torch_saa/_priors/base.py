@@ -71,8 +71,11 @@ class Prior(Module, ABC):
         """For `Posterior.block`: by name, the indices of a part, and any prior of its own."""
         return {}
 
-    def extension(self, locations: Any) -> Extension:
-        """For `Posterior.at`: the field at new places, in terms of the unknowns."""
+    def extension(self, locations: Any, **given: Any) -> Extension:
+        """For `Posterior.at`: the field at new places, in terms of the unknowns.
+
+        `covariates` and `scale` are passed only if the user has `given` them.
+        """
         cure = "Use posterior.block(name).at(locations)" if self.blocks() else "Use predict(L)"
         raise ValueError(f"{type(self).__name__} has no single domain to find places in. {cure}.")
 

@@ -8,9 +8,11 @@ import torch
 from scipy.special import gammaln, kve
 from torch import Tensor
 
-# Beyond so many distances a table is quicker. Cubic pieces in log x are then right to about 1e-11.
-_MAX_DIRECT, _KNOTS = 20_000, 4096
+# Beyond so many distances a table is quicker. Cubic pieces in log x are then right to about 1e-13.
+_MAX_DIRECT, _KNOTS = 20_000, 16384
 _FIRST, _LAST = -25.0, 7.0
+# Correlations are shrunk by more than they err, so that a kernel matrix stays definite.
+_SHRINKAGE, _TABLE_SHRINKAGE = 1 - 5e-13, 1 - 1e-11
 
 
 def bessel_form(x: Tensor, nu: float) -> tuple[Tensor, Tensor]:
@@ -31,7 +33,7 @@ def _from_table(x: Tensor, nu: float) -> tuple[Tensor, Tensor]:
     t, (a, b, c, d) = place.sub_(piece), (row[piece] for row in _table(nu).to(x))
     value = a.addcmul_(t, torch.addcmul(b, t, torch.addcmul(c, t, d)))
     slope = b.addcmul_(t, c.mul_(2).addcmul_(t, d, value=3)).div_(x.square().mul_(2 * step))
-    return value.masked_fill_(x == 0, 1), slope.nan_to_num_(0, 0, 0)
+    return value.mul_(_TABLE_SHRINKAGE).masked_fill_(x == 0, 1), slope.nan_to_num_(0, 0, 0)
 
 
 @lru_cache(maxsize=8)
@@ -52,7 +54,7 @@ def _table(nu: float) -> Tensor:
 def _direct(x: np.ndarray, nu: float) -> tuple[np.ndarray, np.ndarray]:
     positive = np.clip(x, 1e-100, 1e8)
     logs = (1 - nu) * math.log(2) - gammaln(nu) + nu * np.log(positive) - positive
-    value = np.exp(logs + _log_scaled_bessel(nu, positive))
+    value = _SHRINKAGE * np.exp(logs + _log_scaled_bessel(nu, positive))
     slope = -np.exp(logs + _log_scaled_bessel(abs(nu - 1), positive)) / (2 * positive)
     value[x == 0], slope[x == 0] = 1, 0
     return value, slope

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._domains.base import Domain
 from .._domains.extension import Extension
 from .._domains.kernel import BoundKernel
-from .._domains.points import as_domain
+from .._domains.points import Points, as_domain
 from .._operators.base import Operator
 from .._operators.foreign import adopt
 from .._operators.matrices import Diagonal, Sparse
@@ -28,9 +28,10 @@ from .._support.random import generator
 from .._support.roles import parameter_records
 from .._support.state import Constants, is_restated
 from .base import Growth, Prior
+from .elsewhere import Elsewhere, with_trend
 from .field import Field
 from .matern_kernel import SavedSmoothness
-from .means import TABULATED, Trend, as_mean, trend_of
+from .means import DriftMean, FixedMean, LearnedConstant, Trend, as_mean, trend_of
 from .stationarity import is_known_isotropic, is_known_stationary, proves_stationary
 
 # Points at which a kernel's variance is averaged, and its claim to be stationary checked.
@@ -103,7 +104,7 @@ class GaussianPrior(SavedSmoothness, Constants, Prior):
         draw, scale = self._domain.sampler(self._kernel(), rough=rough), self._scale
         return draw if scale is None else lambda rng, count: scale[:, None] * draw(rng, count)
 
-    def extension(self, locations: Any) -> Extension:
+    def extension(self, locations: Any, **given: Any) -> Extension:
         places = as_locations(locations, self._points.shape[1])
         found = self._domain.extension(places, self._kernel())
         if found.remainder and is_restated(type(self), "covariance", "extension"):
@@ -112,14 +113,13 @@ class GaussianPrior(SavedSmoothness, Constants, Prior):
                 "the kernel is known, so that is used. Put the change into the kernel instead.",
                 stacklevel=2,
             )
-        if found.of_mean is None:
-            return found
-        if not isinstance(self.mean_module, TABULATED):
-            here = self.mean_module(places.to(self._points)).flatten()
-            found = replace(
-                found, offset=here - found.of_mean.times(self._mean_values()[:, None])[:, 0]
-            )
-        return found if self._scale is None else found.scaled(self._scale)
+        guess = found.matrix if found.of_mean is None else found.of_mean
+        places = self._domain.aligned(places)
+        elsewhere = Elsewhere(self._domain.points, places, guess)
+        found = self._with_scale(
+            replace(found, of_mean=guess), places, elsewhere, given.get("scale")
+        )
+        return self._with_mean(found, places.to(self._points), elsewhere, given.get("covariates"))
 
     def fixed_mean(self) -> Tensor:
         return self._points.new_zeros(self.size) if self.trends() else self._mean_values()
@@ -176,6 +176,46 @@ class GaussianPrior(SavedSmoothness, Constants, Prior):
                     f"The {prefix}lengthscale is far beyond the domain, which cannot reveal its "
                     "value. The field may hold a trend: try a DriftMean."
                 )
+
+    def _with_scale(
+        self, found: Extension, places: Tensor, elsewhere: Elsewhere, given: Any
+    ) -> Extension:
+        if (scale := self._scale) is None:
+            if given is not None:
+                raise ValueError("This prior has no scale, so at() takes none. Leave it out.")
+            return found
+        there = elsewhere.values(scale[:, None], given, "scale")[:, 0]
+        if given is not None and (there < 0).any():
+            raise ValueError(f"scale must be zero or positive, but has {there.min():g}.")
+        if not scale.all():
+            # An unknown with no variance says nothing of its neighbours.
+            telling = np.flatnonzero(scale.cpu().numpy())
+            others = Points(self._domain.embed(self._domain.points)[telling])
+            picks = Sparse.selection(telling, self.size).to(scale)
+            kriged = others.extension(self._domain.embed(places), self._kernel()).after(picks)
+            found = replace(kriged, of_mean=found.of_mean)
+        return found.scaled(scale, there.clamp_min(0))
+
+    def _with_mean(
+        self, found: Extension, places: Tensor, elsewhere: Elsewhere, covariates: Any
+    ) -> Extension:
+        mean = self.mean_module
+        assert found.of_mean is not None
+        if isinstance(mean, DriftMean):
+            there = elsewhere.values(mean.covariates, covariates, "covariates")
+            return with_trend(found, mean.covariates, there)
+        here = self._mean_values()[:, None]
+        if isinstance(mean, FixedMean) and mean.values.ndim:
+            there = elsewhere.values(here, covariates, "covariates")
+        elif covariates is not None:
+            raise ValueError("This prior's mean has no covariates, so at() takes none.")
+        elif isinstance(mean, FixedMean | LearnedConstant):
+            return found
+        elif (trend := trend_of(mean, places)) is not None:
+            return with_trend(found, self.trends()[0].design, trend.design)
+        else:
+            there = mean(places).reshape(-1, 1)
+        return replace(found, offset=(there - found.of_mean.times(here))[:, 0])
 
     def _has_length_for_each_axis(self) -> bool:
         return False

@@ -42,15 +42,17 @@ class KroneckerPrior(Prior):
     @plain_modes
     def __init__(self, time: GaussianPrior, space: Prior) -> None:
         super().__init__()
-        self.time = instance(time, "time", GaussianPrior, "a MaternPrior or a GaussianPrior")
-        self.space = instance(space, "space", Prior, "a Prior, such as a MaternPrior")
         if time is space:
             raise ValueError("time and space must be two priors, since they share no parameter.")
-        if isinstance(time.covar_module, ScaleKernel):
-            set_positive(time.covar_module, "raw_outputscale", 1.0, "The variance of time")
-            time.covar_module.raw_outputscale.requires_grad_(False)
-        if hasattr(time.mean_module, "raw_constant"):
-            time.mean_module.requires_grad_(False)
+        self.time = time
+        self.space = space
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "space":
+            instance(value, "space", Prior, "a Prior, such as a MaternPrior")
+        if name == "time":
+            _fix_level(instance(value, "time", GaussianPrior, "a MaternPrior or a GaussianPrior"))
+        super().__setattr__(name, value)
 
     @property
     def variance(self) -> Tensor:
@@ -98,9 +100,9 @@ class KroneckerPrior(Prior):
             name: ((frames + rows).ravel(), None) for name, (rows, _) in self.space.blocks().items()
         }
 
-    def extension(self, locations: Any) -> Extension:
+    def extension(self, locations: Any, **given: Any) -> Extension:
         """At places in space, in every frame, with time slowest."""
-        found, frames = self.space.extension(locations), self.time.size
+        found, frames = self.space.extension(locations, **given), self.time.size
         each_frame = partial(Kronecker, Identity(found.matrix.zeros(0), order=frames))
         if found.of_mean is None or (rest := found.remainder) is None or rest.variances is None:
             return Extension(each_frame(found.matrix))
@@ -133,7 +135,7 @@ class KroneckerPrior(Prior):
         }
 
     def _set_mean(self, value: Any) -> None:
-        self.space.mean = value
+        self.space.mean = value  # type: ignore[misc]
 
     def _sampler_over_time(self, draw_frames: Sampler) -> Sampler:
         time_root = dense_root(self.time.covariance())
@@ -150,6 +152,15 @@ class KroneckerPrior(Prior):
         if DENSE_ENTRY_COST * time.numel() < time.cost:
             time = Dense(time.to_dense())
         return Kronecker(time, adopt(space, space.shape[0]))
+
+
+@plain_modes
+def _fix_level(time: GaussianPrior) -> None:
+    if isinstance(time.covar_module, ScaleKernel):
+        set_positive(time.covar_module, "raw_outputscale", 1.0, "The variance of time")
+        time.covar_module.raw_outputscale.requires_grad_(False)
+    if hasattr(time.mean_module, "raw_constant"):
+        time.mean_module.requires_grad_(False)
 
 
 def _product(time: Field, space: Field, is_own: bool) -> Field:

@@ -179,10 +179,6 @@ class FixedMean(Mean):
         return self.values.expand(len(x))
 
 
-# Means that are known only at the unknowns, or are the same everywhere.
-TABULATED = (LearnedConstant, DriftMean, FixedMean)
-
-
 def as_mean(mean: Any) -> Mean:
     """The module for any form of mean that `MaternPrior` takes."""
     if isinstance(mean, Mean):

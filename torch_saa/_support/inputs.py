@@ -3,7 +3,6 @@
 Every array is copied, so nothing that the user holds is changed, or can change a model later.
 """
 
-import datetime
 import numbers
 from collections.abc import Collection
 from typing import Any
@@ -11,6 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from .tables import as_numbers, in_days
 
 
 def check_real(dtype: np.dtype, name: str) -> None:
@@ -21,13 +22,19 @@ def check_real(dtype: np.dtype, name: str) -> None:
             "separate rows."
         )
     if dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, but its elements have type {dtype}.")
+        raise TypeError(
+            f"{name} must hold real numbers, but its elements have type {dtype}. Convert them, as "
+            "pandas.to_numeric or pandas.to_datetime do."
+        )
 
 
 def real_array(
-    value: Any, name: str, *, allow_nan: bool = False, allow_infinite: bool = False
+    value: Any, name: str, *, allow_nan: bool = False, unchecked: bool = False
 ) -> np.ndarray:
-    """A finite, native, C-ordered float64 copy of anything array-like. Masked entries are NaN."""
+    """A finite, native, C-ordered float64 copy of anything array-like. Missing entries are NaN.
+
+    It is left `unchecked` for a caller that will look only at the rows that have a datum.
+    """
     if isinstance(value, Tensor):
         value = value.detach().cpu().to_dense()
         value = value.resolve_conj().numpy() if value.is_complex() else value.double().numpy()
@@ -35,14 +42,12 @@ def real_array(
         source: Any = np.ma.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if source.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in source.data.flat):
-        source = source.astype(np.float64)
     if source.dtype.kind == "O":
-        raise TypeError(f"{name} must be an array of real numbers, not {type(value).__name__}.")
+        source = np.ma.asarray(as_numbers(source.filled(np.nan), name))
     check_real(source.dtype, name)
     array = np.array(source.data, dtype=np.float64, order="C")
     array[np.ma.getmaskarray(source)] = np.nan
-    if not allow_infinite:
+    if not unchecked:
         check_finite(array[~np.isnan(array)] if allow_nan else array, name)
     return array
 
@@ -56,9 +61,9 @@ def check_finite(array: np.ndarray, name: str) -> None:
         )
 
 
-def real_vector(value: Any, name: str, *, allow_nan: bool = False) -> Tensor:
-    """A (k,) float64 tensor from a number, a vector, a column or a row."""
-    array = real_array(value, name, allow_nan=allow_nan)
+def real_vector(value: Any, name: str, **allowed: bool) -> Tensor:
+    """A (k,) float64 tensor from a number, a vector, a column or a row. See `real_array`."""
+    array = real_array(value, name, **allowed)
     if array.size == 0 or array.size != max(array.shape, default=1):
         raise ValueError(
             f"{name} must be a non-empty vector, column or row, but has shape {array.shape}. "
@@ -67,17 +72,17 @@ def real_vector(value: Any, name: str, *, allow_nan: bool = False) -> Tensor:
     return torch.from_numpy(array.reshape(-1))
 
 
-def real_matrix(value: Any, name: str, *, allow_nan: bool = False) -> Tensor:
+def real_matrix(value: Any, name: str, **allowed: bool) -> Tensor:
     """An (n, k) float64 tensor. A vector counts as one column."""
-    array = real_array(value, name, allow_nan=allow_nan)
+    array = real_array(value, name, **allowed)
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(f"{name} must have shape (n, k) or (n,), but has shape {array.shape}.")
     return torch.from_numpy(array.reshape(len(array), -1))
 
 
-def coordinates(value: Any, name: str, *, allow_nan: bool = False) -> Tensor:
+def coordinates(value: Any, name: str, **allowed: bool) -> Tensor:
     """As `real_matrix`. Dates and times become days since 1970, and durations days."""
-    return real_matrix(in_days(value), name, allow_nan=allow_nan)
+    return real_matrix(in_days(value), name, **allowed)
 
 
 def as_locations(value: Any, axes: int) -> Tensor:
@@ -92,52 +97,9 @@ def as_locations(value: Any, axes: int) -> Tensor:
     return places
 
 
-def in_days(value: Any) -> Any:
-    """`value`, with any dates, times and durations in it as numbers of days."""
-    if isinstance(value, Tensor | np.ma.MaskedArray):
-        return value
-    try:
-        array = np.asarray(value)
-    except (ValueError, TypeError, RuntimeError):
-        return value
-    if array.dtype.kind == "M":
-        array = array.astype("datetime64[us]") - np.datetime64(0, "us")
-    if array.dtype.kind == "m":
-        return array / np.timedelta64(1, "D")
-    if array.dtype.kind == "O" and array.ndim:
-        return np.frompyfunc(_entry_in_days, 1, 1)(array)
-    return value
-
-
-def _entry_in_days(entry: Any) -> Any:
-    if isinstance(entry, datetime.datetime) and entry.tzinfo is not None:
-        return entry.timestamp() / datetime.timedelta(days=1).total_seconds()
-    if isinstance(entry, datetime.date | np.datetime64):
-        return in_days(np.datetime64(entry)).item() if entry == entry else np.nan
-    return entry / datetime.timedelta(days=1) if isinstance(entry, datetime.timedelta) else entry
-
-
-def label_index(labels: Any, name: str) -> Tensor:
-    """(k,) the rank of each label among the distinct ones; −1 where it is masked, NaN or None."""
-    array = np.ma.asarray(labels.cpu().numpy() if isinstance(labels, Tensor) else labels)
-    if array.size == 0 or array.size != max(array.shape, default=0):
-        raise ValueError(f"{name} must be a vector with one label for each datum.")
-    values, known = np.asarray(array.data).ravel(), ~np.ma.getmaskarray(array).ravel()
-    if values.dtype.kind == "O":
-        # pandas' NA is neither equal nor unequal to itself.
-        known &= [x is not None and isinstance(x == x, bool | np.bool_) and x == x for x in values]
-    else:
-        known &= values == values
-    if not known.any():
-        raise ValueError(f"{name} must have at least one label, but all are missing.")
-    index = np.full(len(values), -1)
-    index[known] = np.unique(values[known], return_inverse=True)[1]
-    return torch.from_numpy(index)
-
-
-def positive_vector(value: Any, name: str, *, allow_nan: bool = False) -> Tensor:
+def positive_vector(value: Any, name: str) -> Tensor:
     """As `real_vector`, with every entry above zero."""
-    vector = real_vector(value, name, allow_nan=allow_nan)
+    vector = real_vector(value, name)
     if (vector <= 0).any():
         raise ValueError(f"{name} must be positive, but got {vector[vector <= 0][0].item():g}.")
     return vector
@@ -145,9 +107,11 @@ def positive_vector(value: Any, name: str, *, allow_nan: bool = False) -> Tensor
 
 def positive_number(value: Any, name: str, *, allow_zero: bool = False) -> float:
     """One finite number above zero, or at zero if allowed."""
-    vector = real_vector(value, name)
+    vector = real_vector(value, name, unchecked=True)
     if len(vector) != 1:
         raise ValueError(f"{name} must be one number, but has {len(vector)} entries.")
+    if not vector.isfinite():
+        raise ValueError(f"{name} must be finite, but got {vector.item()}. Give a large number.")
     if vector < 0 or (vector == 0 and not allow_zero):
         wanted = "zero or positive" if allow_zero else "positive"
         raise ValueError(f"{name} must be {wanted}, but got {vector.item():g}.")

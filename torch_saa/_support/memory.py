@@ -87,7 +87,13 @@ def require_memory(
         "the memory limit",
         "raise it with InverseModel(..., memory_limit=bytes)",
     )
-    of_device = [(_free_memory(device), f"the free memory of {device}", 'use model.to("cpu")')]
+    of_device = [
+        (
+            _free_memory(device),
+            f"the memory of {device}, as far as it is free,",
+            'use model.to("cpu")',
+        )
+    ]
     for available, name, other_cure in (
         own,
         *(_system_limits() if device.type == "cpu" else of_device),

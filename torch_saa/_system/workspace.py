@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._operators.base import Operator
-from .._operators.checks import is_matrix_free, rounding_inside
+from .._operators.checks import is_matrix_free, rounding_inside, zero_rows
 from .._operators.counting import Tally
 from .._operators.matrices import Sparse
 from .._operators.structure import select_rows
@@ -37,6 +37,7 @@ class Workspace(torch.nn.Module):
 
     Attributes:
         operator: A, without the rows that have no datum.
+        masked: Marks the rows that are left out as a mask: see `masked_rows`.
         rounding: The relative rounding measured inside a matrix-free A.
         basis_choice: The code of the automatic preconditioner, on which F̂ depends.
     """
@@ -56,6 +57,7 @@ class Workspace(torch.nn.Module):
         # Every row as it was given, so that a detour through float32 loses nothing.
         self.operator = self._source = operator
         self._selection: Sparse | None = None
+        self.masked = torch.zeros(operator.shape[0], dtype=torch.bool, device="cpu")
         self._forget_fingerprints()
 
     @property
@@ -89,6 +91,13 @@ class Workspace(torch.nn.Module):
             known = data.nan_to_num().to(self._source.device)[:, None]
             sizes = [known.norm(), self._source.t_times(known).norm()]
             self.team.check_agreement(torch.stack(sizes))
+
+    def masked_rows(self, data: Tensor) -> Tensor:
+        """A mask of the rows of the user's A that are zero, and whose `data` are exactly zero."""
+        masked = data == 0
+        if masked.any():
+            masked &= zero_rows(self._source)
+        return masked if data[~masked].isfinite().any() else masked & False
 
     def keep_rows(self, observed: Tensor) -> None:
         """Make `operator` the rows of the user's A that the mask `observed` marks."""
