@@ -79,7 +79,36 @@ def raglan_file(folder):
     return [folder, "--shape", *grid.shape]
 
 
+def etex_file(folder):
+    A = dense.uniform(0, 90, 30).numpy() ** 8
+    release = np.exp(2 * np.sin(np.arange(30) / 4))
+    readings = A @ release + 0.3 * dense.normal(0, 90).numpy()
+    np.savez(folder / "data.npz", measurements=1e-13 * readings, M_era40=1e-13 * A, x=release)
+    return [folder]
+
+
+def coompana_file(folder):
+    frequencies = np.geomspace(1e4, 1, 30)
+    response = runpy.run_path(str(EXAMPLES / "coompana_mt.py"))["response"]
+    clean = response(4 + torch.sin(torch.arange(60.0, dtype=torch.float64) / 6), frequencies)
+    logs, phases = (clean + 0.02 * dense.normal(0, 60)).view(2, -1).numpy()
+    table = [frequencies, np.exp(logs), 0 * logs, np.degrees(phases), 0 * logs]
+    np.savetxt(folder / "sounding.csv", np.transpose(table), delimiter=",", header="columns")
+    return [folder]
+
+
+def chandra_file(folder):
+    offsets = np.arange(-6, 6)
+    glow = np.exp(-(offsets[:, None] ** 2 + offsets**2) / 8)
+    counts = np.random.default_rng(0).poisson(30 * glow)
+    np.savez(folder / "data.npz", counts=counts, psf=glow[4:9, 4:9] ** 3)
+    return [folder]
+
+
 ARGUMENTS = {
+    "etex": etex_file,
+    "coompana_mt": coompana_file,
+    "chandra_arlac": chandra_file,
     "argo": argo_file,
     "global_waves": global_waves_file,
     "raglan": raglan_file,
@@ -107,6 +136,9 @@ def test_example(script, tmp_path, monkeypatch, capsys):
 
 
 FIELD_FILES = {
+    "chandra_arlac": "data.npz",
+    "coompana_mt": "sounding.csv",
+    "etex": "data.npz",
     "argo": "data.npz",
     "australia": "sw_tomography.npz",
     "crosshole_radar": "AM13_data.mat",

@@ -23,9 +23,11 @@ from ._inference.validation import CrossValidation, cross_validate
 from ._noise.base import Noise
 from ._noise.correlated import CorrelatedNoise
 from ._noise.gaussian import GaussianNoise
+from ._noise.poisson import PoissonNoise
 from ._noise.student import StudentNoise
 from ._operators.forward import per_frame
 from ._operators.function import FunctionOperator
+from ._operators.nonlinear import NonlinearOperator
 from ._operators.shards import row_shards
 from ._preconditioners.base import Preconditioner
 from ._preconditioners.bases import ChebyshevBasis, SplineBasis
@@ -61,7 +63,9 @@ __all__ = [
     "KroneckerPrior",
     "MaternPrior",
     "Noise",
+    "NonlinearOperator",
     "Points",
+    "PoissonNoise",
     "Posterior",
     "Preconditioner",
     "Prior",

@@ -1,4 +1,4 @@
-"""Test problems: CT, deblurring, and the seismic ones of the paper (arXiv 2412.02773).
+"""Test problems: imaging, flow, and the seismic ones of the paper (arXiv 2412.02773).
 
 The seismic domain is the unit square, with axis 0 running down and axis 1 to the right.
 Sources lie on the right edge, and receivers on the left and top edges. Data are frame by frame,
@@ -12,17 +12,21 @@ from typing import Any
 
 import numpy as np
 import scipy.ndimage
+import scipy.sparse
 import torch
+from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from ._domains.grid import Grid
 from ._domains.rays import straight_rays
 from ._operators.forward import per_frame
 from ._operators.function import FunctionOperator
+from ._operators.nonlinear import NonlinearOperator
+from ._priors.matern import MaternPrior
 from ._support.inputs import integer, option, positive_number
 from ._support.random import gaussian, generator
 
-__all__ = ["Problem", "ct", "deblurring", "dynamic_seismic", "static_seismic"]
+__all__ = ["Problem", "ct", "darcy", "deblurring", "dynamic_seismic", "emission", "static_seismic"]
 
 
 @dataclass(frozen=True)
@@ -30,11 +34,11 @@ class Problem:
     """A synthetic problem, in float64 on the CPU.
 
     Attributes:
-        operator: A (m, n).
-        data: (m,) A · truth, with white noise.
+        operator: A (m, n), or a `NonlinearOperator`.
+        data: (m,) what it makes of `truth`, with white noise or as counts.
         grid: Of the unknowns in space.
         truth: (n,), with time slowest.
-        noise: The variance of that noise.
+        noise: The variance of that noise; for counts, on average.
         time_grid: Of the frames, or None for a static problem.
     """
 
@@ -125,6 +129,65 @@ def deblurring(
     blur = partial(_blur, torch.from_numpy(matrix))
     operator = FunctionOperator(blur, blur, (size**2,) * 2, batched=True)
     return _with_white_noise(operator, Grid((size, size)), _head(size), noise_level, 1.0, seed)
+
+
+def emission(size: int = 64, angles: int = 45, *, counts: float = 20.0, seed: int = 0) -> Problem:
+    """Photons from the head of `ct` and a faint glow around it, so many `counts` on a mean ray.
+
+    Use `link="exp"` and `PoissonNoise`.
+    """
+    scan = ct(size, angles)
+    truth = scan.truth + 0.05
+    truth *= positive_number(counts, "counts") / (scan.operator @ truth).mean()
+    data = torch.from_numpy(generator(seed).poisson((scan.operator @ truth).numpy())).double()
+    return Problem(scan.operator, data, scan.grid, truth, counts)
+
+
+def darcy(size: int = 24, *, noise_level: float = 0.02, seed: int = 0) -> Problem:
+    """Pumping tests in the unit square, whose edge is at zero pressure. Use `link="exp"`.
+
+    The unknowns are the cells' conductivities, and their logarithm is a Matérn field. The data are
+    the pressures in 25 wells while each of 9 others is pumped. `noise_level` is the standard
+    deviation of the noise over that of the clean data.
+    """
+    grid, flow = Grid((integer(size, "size", minimum=8),) * 2), _Flow(size)
+    logs = MaternPrior(grid, variance=1, lengthscale=0.2, mean="zero").sample(seed=seed)[0]
+    clean = torch.from_numpy(flow.pressures(logs.exp()))
+    deviation = positive_number(noise_level, "noise_level") * clean.std().item()
+    data = clean + deviation * gaussian(generator(seed + 1), len(clean), 1, clean)[:, 0]
+    operator = NonlinearOperator(flow.pressures, flow.jacobian)
+    return Problem(operator, data, grid, logs.exp(), deviation**2)
+
+
+class _Flow:
+    """Finite volumes. A face's resistance is half of each of its cells'."""
+
+    def __init__(self, size: int) -> None:
+        same = scipy.sparse.eye_array(size)
+        step = scipy.sparse.eye_array(size + 1, size) - scipy.sparse.eye_array(size + 1, size, k=-1)
+        parts = [scipy.sparse.kron(step, same), scipy.sparse.kron(same, step)]
+        self._drops = scipy.sparse.csr_array(scipy.sparse.vstack(parts))
+        lines = (np.array(x) * size for x in ([0.25, 0.5, 0.75], [0.1, 0.35, 0.6, 0.65, 0.9]))
+        self._pumps, self._wells = (
+            np.add.outer(x // 1 * size, x // 1).astype(int).ravel() for x in lines
+        )
+
+    def pressures(self, conductivity: Tensor) -> np.ndarray:
+        return self._solve(conductivity, self._pumps)[0][self._wells].T.ravel()
+
+    def jacobian(self, conductivity: Tensor) -> np.ndarray:
+        """By reciprocity, from the flows that each pump and each well would drive."""
+        flows = self._solve(conductivity, np.concatenate([self._pumps, self._wells]))[1]
+        of_pumps, of_wells = np.split(flows, [len(self._pumps)], axis=1)
+        products = (of_pumps[:, :, None] * of_wells[:, None]).reshape(len(flows), -1)
+        return (abs(self._drops).T @ products).T / (-2 * conductivity.cpu().numpy() ** 2)
+
+    def _solve(self, conductivity: Tensor, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        resistances = abs(self._drops) @ (0.5 / conductivity.cpu().double().numpy())
+        flows = scipy.sparse.diags_array(1 / resistances) @ self._drops
+        loads = scipy.sparse.eye_array(len(conductivity), format="csc")[:, sources].toarray()
+        pressures = splu((self._drops.T @ flows).tocsc()).solve(loads)
+        return pressures, flows @ pressures
 
 
 def _blur(matrix: Tensor, columns: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._operators.circulant import GridCovariance, embedding_lags, embedding_shape
+from .._operators.circulant import GridCovariance, Padding, embedding_lags
 from .._operators.matrices import Sparse
 from .._operators.sampling import MAX_DENSE_ORDER, Sampler
 from .._support.inputs import (
@@ -35,8 +35,9 @@ _MAX_CELLS_PER_POINT = 1000
 _FEW_CELLS = 1000
 # The nearest cells that a new place is predicted from, by the number of axes.
 _NEIGHBORS = (6, 16, 32)
-# Circulants to try for exact draws, in lengths of the grid. Beyond these, Lanczos is cheaper.
-PADDINGS, _MAX_ENTRIES = (2, 3, 4, 6, 8), 2**24
+# Circulants to try for exact draws, in length scales. Beyond so many entries Lanczos is cheaper.
+_MOST_PADDED = 200
+_REACHES, _MAX_ENTRIES = (6, 8, 10, 13, 17, 22, 30, 45), 2**25
 
 
 class Grid(Domain):
@@ -162,9 +163,12 @@ class Grid(Domain):
 
     def sampler(self, kernel: BoundKernel, *, rough: bool = False) -> Sampler:
         rough = rough and len(self) > _FEW_CELLS
-        for padding in PADDINGS if kernel.stationary else ():
-            entries = math.prod(embedding_shape(self._shape, padding))
-            affordable = padding == 2 or (len(self) > MAX_DENSE_ORDER and entries <= _MAX_ENTRIES)
+        for padding in self._paddings(kernel) if kernel.stationary else ():
+            entries = np.multiply(padding, self._shape).prod()
+            affordable = padding == 2 or (
+                len(self) > MAX_DENSE_ORDER
+                and entries <= min(_MAX_ENTRIES, _MOST_PADDED * len(self))
+            )
             if affordable and (draw := self._circulant(kernel, padding).sampler(rough=rough)):
                 return draw
             if rough and (
@@ -198,6 +202,12 @@ class Grid(Domain):
         """See `interpolation`."""
         return multilinear(self.in_cells(locations.numpy()), self.unknowns(), self._wraps())
 
+    def _paddings(self, kernel: BoundKernel) -> list[Padding]:
+        """To try for exact draws, smallest first. A thin axis needs more than the others."""
+        spans = kernel.lengths(len(self._shape)) / self.extents
+        wanted = {tuple(np.maximum(2, reach * spans).tolist()) for reach in _REACHES}
+        return [2, *sorted((x for x in wanted if max(x) > 2), key=math.prod)]
+
     def _scattered(self, positions: Tensor) -> Domain:
         return Points(positions)
 
@@ -205,7 +215,7 @@ class Grid(Domain):
         return (False,) * len(self._shape)
 
     def _circulant(
-        self, kernel: BoundKernel, padding: int = 2, is_tapered: bool = False
+        self, kernel: BoundKernel, padding: Padding = 2, is_tapered: bool = False
     ) -> GridCovariance:
         lags = embedding_lags(self._shape, self.spacing, padding)
         values = kernel.at_lags(lags)

@@ -9,6 +9,7 @@ import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
+from .._operators.scattered import in_blocks
 from .._support.cache import Cache, version_of
 
 
@@ -45,7 +46,7 @@ class BoundKernel:
     def at_lags(self, lags: Tensor) -> Tensor:
         """Covariances (k,) of a stationary kernel at the offsets `lags` (k, dim)."""
         lags = lags.to(self.like)
-        return self.between_placed(lags, torch.zeros_like(lags[:1]))[:, 0]
+        return in_blocks(self.between_placed, lags, torch.zeros_like(lags[:1]))[:, 0]
 
     def in_double(self) -> "BoundKernel":
         """With float64 results if it is one of the known kernels, which take any precision."""

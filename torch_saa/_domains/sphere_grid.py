@@ -16,7 +16,7 @@ from .._operators.zonal import ZonalCovariance
 from .._support.inputs import coordinates, positive_number, real_vector
 from .._support.memory import require_memory
 from .base import Domain, Layout
-from .grid import PADDINGS, Grid
+from .grid import Grid
 from .kernel import BoundKernel
 from .lattice import lattice_of
 from .sphere import EARTH_RADIUS, LABELS, check_latitudes, near_longitude, on_sphere, unwrapped
@@ -27,6 +27,8 @@ _SLACK, _ROUNDING = 1e-6, 0.1
 _COPIES = 10
 # Entries of a spectrum, beyond which Lanczos draws are cheaper than a longer circulant.
 _MAX_ENTRIES = 2**25
+# Circulants to try for exact draws, in lengths of the grid.
+_PADDINGS = (2, 3, 4, 6, 8)
 
 
 class SphereGrid(Grid):
@@ -160,7 +162,7 @@ class SphereGrid(Grid):
 
     def _periods(self) -> list[int]:
         """FFT lengths for exact products, shortest first. A whole turn gives exact draws too."""
-        padded = [embedding_shape(self.shape[1:], padding)[0] for padding in PADDINGS]
+        padded = [embedding_shape(self.shape[1:], padding)[0] for padding in _PADDINGS]
         if abs(self._turn() - (turn := round(self._turn()))) < _SLACK:
             return [*(x for x in padded if x < turn), turn]
         return padded

@@ -14,13 +14,14 @@ from .._support.inputs import instance, integer, option, positive_number
 from .._support.modes import plain_modes
 from .._support.progress import Progress
 from .._support.state import frozen, snapshot
+from .alternation import Alternation
 from .coordinates import Coordinates
 from .descent import Limits, State, descend, stopping_gain
 from .objective import Objective
-from .outcome import outcome
+from .outcome import outcome, with_laplace
 from .region import Region
 from .result import FitResult
-from .reweighting import Reweighting
+from .screening import screened_weights
 from .start import scanned_starts
 
 # In log units. Lanczos might take for ever at a start of the user's that is further from ours.
@@ -74,19 +75,27 @@ def _run(mll: SAAMarginalLogLikelihood, limits: Limits, bar: Progress) -> FitRes
     with torch.no_grad():
         system = model.system()
     workspace, mixture = system.workspace, system.noise_model.mixture()
-    products = workspace.products
-    del system
+    products, linearization = workspace.products, workspace.linearization
+    if mixture is not None and not mixture.log_weights.any():
+        mixture.set_weights(
+            screened_weights(system, system.noise.diagonal().sqrt()), system.observed
+        )
+    if linearization is not None:
+        linearization.is_averaged = linearization.can_average
     coordinates = Coordinates(model)
     objective = Objective(mll, coordinates, Region.around(model, coordinates))
-    reweighting = None if mixture is None else Reweighting(objective, mixture)
+    is_plain = mixture is None and linearization is None
+    alternation = None if is_plain else Alternation(objective, limits, system)
+    del system
     best = None
     try:
         bar.show("start")
-        for best in _best_so_far(objective, limits, reweighting):
+        for best in _best_so_far(objective, limits, alternation):
             status = f"evaluation {len(objective.history)}, F = {best.point.value:.2f}"
             bar.show(status, best.gain, stopping_gain(best.point, limits))
         assert best is not None
-        return outcome(objective, best, limits, reweighting, products)
+        result = outcome(objective, best, limits, alternation and alternation.reweighting, products)
+        return result if linearization is None else with_laplace(result, mll, linearization)
     except BaseException:
         if best is None:
             model.load_state_dict(before)
@@ -98,19 +107,17 @@ def _run(mll: SAAMarginalLogLikelihood, limits: Limits, bar: Progress) -> FitRes
 
 
 def _best_so_far(
-    objective: Objective, limits: Limits, reweighting: Reweighting | None
+    objective: Objective, limits: Limits, alternation: Alternation | None
 ) -> Iterator[State]:
     """The descent from the best start, and then the end of any rival that is lower."""
+    if alternation is not None:
+        yield from _alternating(objective, limits, alternation)
+        return
     region, is_scale = objective.region, objective.coordinates.is_scale
     first, *rivals = scanned_starts(objective, region.default) or [region.own]
     yield (best := _first_state(objective, first, limits))
-    if reweighting is not None:
-        for state in reweighting.settle(best, limits):
-            yield (best := state)
     for state in descend(objective, best, limits):
         yield (best := state)
-    if reweighting is not None:
-        return
     if objective.route.is_trivial and best.point.distance(np.where(is_scale, best.point.x, first)):
         # The scan was for other shapes.
         rivals += scanned_starts(objective, best.point.x)
@@ -126,16 +133,30 @@ def _best_so_far(
                 yield (best := last)
 
 
+def _alternating(objective: Objective, limits: Limits, alternation: Alternation) -> Iterator[State]:
+    try:
+        alternation.hold_noise()
+        first, *_ = scanned_starts(objective, objective.region.default) or [objective.region.own]
+        yield (state := _first_state(objective, first, limits))
+        for state in alternation.run(state):  # noqa: B020
+            yield state
+    finally:
+        alternation.release()
+    if alternation.is_linear:
+        yield from descend(objective, state, limits)
+
+
 def _first_state(objective: Objective, scanned: np.ndarray, limits: Limits) -> State:
     """At the better of the `scanned` start and the user's own."""
     region, effort = objective.region, objective.first_effort
-    distance = np.abs(scanned - region.own).max(initial=0)
+    own = region.clip(region.own)
+    distance = np.abs(scanned - own).max(initial=0)
     point = objective.attempt(scanned, effort) if distance else None
     if point is None:
-        return State.at(objective.evaluate(region.own, effort), effort)
+        return State.at(objective.evaluate(own, effort), effort)
     is_set = not np.allclose(region.own, region.default)
     is_safe = objective.route.is_exact or distance < _PLAUSIBLE
     if is_set and is_safe and len(objective.history) < limits.max_evaluations:
-        own = objective.attempt(region.own, effort.after(point))
-        point = own if own is not None and own.value < point.value else point
+        there = objective.attempt(own, effort.after(point))
+        point = there if there is not None and there.value < point.value else point
     return State.at(point, effort)

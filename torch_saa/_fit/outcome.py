@@ -1,12 +1,17 @@
 """From the end of a descent to a `FitResult`."""
 
+import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from .._inference.hyperpriors import hyperparameters_of
+from .._inference.mll import SAAMarginalLogLikelihood
 from .._solvers.base import HeadStart
+from .._support.errors import ConvergenceWarning
+from .._system.linearization import Linearization
 from .descent import Limits, State
 from .notes import notes_on
 from .objective import MAX_MEASURED, Objective
@@ -63,6 +68,27 @@ def outcome(
         roles={x.name: x.role for x in records},
         ranges=value_ranges(records, coordinates, objective.region),
     )
+
+
+def with_laplace(
+    result: FitResult, mll: SAAMarginalLogLikelihood, linearization: Linearization
+) -> FitResult:
+    """With F at the mode, in place of the working problem's, and with the user's calls."""
+    if linearization.can_average:
+        linearization.is_averaged = True
+        mean, linearization.is_averaged = linearization.mean, False
+        linearization.move_to(mean)
+        with torch.no_grad(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            found = mll.estimate()
+        result = replace(
+            result, objective=found.objective.item(), objective_std_error=found.std_error
+        )
+        if result.converged and not found.converged:
+            message = "θ converged, but the mode did not, so F is inexact. Call fit again."
+            result = replace(result, converged=False, message=message)
+    calls = linearization.forward_calls, linearization.jacobian_calls
+    linearization.forward_calls = linearization.jacobian_calls = 0
+    return replace(result, forward_calls=calls[0], jacobian_calls=calls[1])
 
 
 def _hessian(objective: Objective, state: State, limits: Limits) -> np.ndarray:

@@ -24,7 +24,7 @@ def heavy_tail_notes(objective: Objective, system: System, state: State) -> Iter
     deviations = system.noise.diagonal().sqrt()[:, None]
     found = objective.agree(_kurtosis(deviations * weights[:, None]).item())
     limit = 3 + max(_LEAST_EXCESS, _SIGNIFICANT * (24 / rows) ** 0.5)
-    if system.noise_model.mixture() or not found > limit:
+    if system.noise_model.mixture() or system.given[1].law() or not found > limit:
         return
     # The fit follows some data more closely than others, which alone makes the tails look heavy.
     rng = generator(0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import norm, t
 
-from .._support.inputs import option, positive_number
+from .._support.inputs import option, probability
 from .._support.roles import SCALES, usual_role
 
 # A variance whose error is so many times its value is at zero, and no ridge's.
@@ -48,6 +48,8 @@ class FitResult:
         roles: What each hyperparameter is: "noise", "variance", "length", "scale", "shape",
             "coefficient" or "other".
         ranges: The least and the greatest value that each can take.
+        forward_calls: Of a `NonlinearOperator`, since its model was built or last fitted.
+        jacobian_calls: Likewise.
     """
 
     hyperparameters: dict[str, Any]
@@ -63,6 +65,8 @@ class FitResult:
     history: tuple[FitStep, ...]
     roles: dict[str, str] = field(default_factory=dict)
     ranges: dict[str, tuple[Any, Any]] = field(default_factory=dict)
+    forward_calls: int = 0
+    jacobian_calls: int = 0
 
     def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and the upper end of a confidence interval for the hyperparameter `name`.
@@ -73,9 +77,7 @@ class FitResult:
         from zero. A positive shape's is even in its logarithm. None leaves its value's range.
         """
         value = np.array(self.hyperparameters[option(name, "name", tuple(self.hyperparameters))])
-        error, tail = np.array(self.std_errors[name]), (1 - positive_number(level, "level")) / 2
-        if tail <= 0:
-            raise ValueError(f"level must be below 1, such as 0.95, but got {level}.")
+        error, tail = np.array(self.std_errors[name]), (1 - probability(level, "level")) / 2
         role, reach = self.roles.get(name) or usual_role(name), norm.isf(tail) * error
         low, high = self.ranges.get(name, (-np.inf, np.inf))
         ends = np.array([value - reach, value + reach])
@@ -107,6 +109,10 @@ class FitResult:
             f"F = {self.objective:.2f} +/- {self.objective_std_error:.2g} nats, "
             f"after {self.evaluations} evaluations and {self.products} products."
         )
+        if self.forward_calls:
+            lines.append(
+                f"That took {self.forward_calls} forward calls and {self.jacobian_calls} Jacobians."
+            )
         paragraphs = (self.message, *(f"Note: {note}" for note in self.notes))
         return "\n".join([*lines, *(textwrap.fill(text, 80) for text in paragraphs)])
 

@@ -75,6 +75,11 @@ class Conditioning:
         affordable = _FOR_A_MAP / (_STEPS_PER_SOLVE * product_cost(self.system))
         return self.options.num_samples or int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether that has lowered their number."""
+        return self.options.num_samples is None and self.num_samples < _MOST_DRAWS
+
     def covariance_times(self, columns: Tensor) -> Tensor:
         """The posterior covariance at a known μ, times `columns` (n, k)."""
         pushed = self._prior.times(columns)
@@ -116,7 +121,7 @@ class Conditioning:
             return self._refitted[0]
         residual = (self.system.data - trends.seen_mean)[:, None]
         return torch.stack(
-            [trends.mean + self._spread(self._with_data(residual))[:, 0], trends.mean]
+            [trends.mean + self.spread(self._with_data(residual))[:, 0], trends.mean]
         )
 
     @cached_property
@@ -125,7 +130,7 @@ class Conditioning:
         trends = self.system.trends
         regression = Regression(trends, self.system.data)
         solution = self._with_data(regression.rhs)
-        fields = self._spread(solution)
+        fields = self.spread(solution)
         best = regression.fit(regression.rhs.T @ solution, self._penalty)
         mean = trends.fixed + trends.design @ best.coefficients
         of_mean = trends.design @ best.root
@@ -139,7 +144,8 @@ class Conditioning:
         is_costly = _STEPS_PER_SOLVE * product_cost(self.system) > _COSTLY
         return self.solve(rhs, solver, _FOR_SAMPLES if is_costly else TIGHT)
 
-    def _spread(self, weights: Tensor) -> Tensor:
+    def spread(self, weights: Tensor) -> Tensor:
+        """Q Aᵀ `weights` (m, k)."""
         return self._prior.times(self._forward.t_times(weights))
 
     def column_blocks(self, count: int, unit: str) -> Iterator[slice]:
@@ -178,7 +184,7 @@ class Conditioning:
 
     def explain(self, data: Tensor, solver: Solver, tolerance: float) -> Tensor:
         """Q Aᵀ Ψ⁻¹ data."""
-        return self._spread(self.solve(data, solver, tolerance))
+        return self.spread(self.solve(data, solver, tolerance))
 
     def solve(self, rhs: Tensor, solver: Solver, tolerance: float) -> Tensor:
         """Ψ⁻¹ rhs."""

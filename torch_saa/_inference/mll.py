@@ -22,10 +22,12 @@ from .._support.errors import ConvergenceWarning
 from .._support.inputs import instance, integer, option, positive_number, real_matrix, real_vector
 from .._support.modes import plain_modes
 from .._support.random import draw_count
+from .._system.linearization import Linearization
 from .._system.system import System
 from .hyperpriors import penalty_of
 from .model import InverseModel
 from .objective import DISTRIBUTIONS, Evaluation, Options
+from .relinearizing import settle
 
 # As in the paper. The fitted θ then scatters by at most a fifth of its standard error.
 _PROBES = 24
@@ -136,6 +138,7 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         count = draw_count(num_probes, model.train_targets, "num_probes", minimum=2)
         probes = _checked(probes, rows)
         self._astray = 0
+        self._is_linearized = any(isinstance(x, Linearization) for x in model.modules())
         self.options = Options(
             strategy,
             count,
@@ -184,6 +187,13 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
             target = target[system.observed[is_given]]
         if target.shape != mean.shape:
             raise ValueError(f"target must have {len(mean)} entries, as model.train_targets has.")
+        if system.workspace.linearization is not None:
+            if target.requires_grad or not torch.equal(target, self.model.train_targets):
+                raise ValueError(
+                    "A nonlinear model is linearised for its own data. Pass model.train_targets, "
+                    "and change them with set_train_data."
+                )
+            target = system.data
         found, estimate = self._evaluate(replace(system, signal=signal, data=target), mean)
         self._astray = (self._astray + 1) * (found.bias > len(target))
         if self._astray > _MAX_ASTRAY:
@@ -194,11 +204,14 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
     @plain_modes
     def estimate(self) -> Estimate:
         """F at the model's current θ, with its standard error and its cost."""
-        return self._evaluate(self.model.system())[1]
+        failure = self._settle()
+        estimate = self._evaluate(self.model.system())[1]
+        return replace(estimate, converged=False) if failure else estimate
 
     @plain_modes
     def diagnostics(self) -> Diagnostics:
         """The log evidence, the effective degrees of freedom and χ², for one evaluation's cost."""
+        self._settle()
         with torch.no_grad():
             system = self.model.system()
         with torch.enable_grad():
@@ -214,6 +227,12 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
             degrees_of_freedom=len(system.data) - left_over.item(),
             reduced_chi2=(chi2 / left_over).item(),
         )
+
+    def _settle(self) -> str:
+        if not self._is_linearized:
+            return ""
+        penalty = partial(penalty_of, self.model)
+        return settle(self.model.system, self.options.strategy, penalty, averaged=False)
 
     def _evaluate(
         self, system: System, seen_mean: Tensor | None = None
@@ -239,7 +258,8 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
 
     def _log_normalizer(self, system: System) -> float:
         spent = system.trends.count if self.options.restricted else 0
-        return (len(system.data) - spent) * math.log(2 * math.pi) / 2
+        rows = 0 if system.given[1].law() else len(system.data)
+        return (rows - spent) * math.log(2 * math.pi) / 2
 
 
 def _checked(probes: Any, rows: int) -> str | Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import scipy.sparse
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import GP
@@ -15,6 +16,7 @@ from .._noise.gaussian import GaussianNoise
 from .._operators import checks
 from .._operators.base import Operator
 from .._operators.forward import as_given, check_usable
+from .._operators.nonlinear import NonlinearOperator
 from .._operators.shards import is_sharded
 from .._preconditioners.choice import Request
 from .._priors.base import Prior
@@ -23,18 +25,23 @@ from .._solvers.lanczos import LanczosOptions
 from .._support.cache import Cache, same, version_of
 from .._support.constraints import hold_bounds
 from .._support.inputs import instance, integer, positive_number, real_vector
+from .._support.links import as_link
 from .._support.memory import DEFAULT_MEMORY_LIMIT, limited_to
 from .._support.modes import plain_modes
 from .._support.state import Constants, restored
 from .._support.team import Team
+from .._system.linearization import Linearization
 from .._system.system import System
 from .._system.workspace import Workspace
 from .conditioning import Conditioning, PosteriorOptions
 from .hyperpriors import ExponentialDecay, decaying_terms, hyperparameters_of, penalty_of
+from .linked import LinkedPosterior
 from .posterior import Posterior
+from .relinearizing import settle
 from .start import start_from_data
 
 FORMAT_VERSION = 2
+_AUTOMATIC = Strategy("auto", "auto", LanczosOptions())
 # For each noise with latent weights, the model whose data they are for.
 _SERVED: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
@@ -44,7 +51,7 @@ class InverseModel(Constants, GP):
 
     Args:
         A: (m, n). A torch tensor, a NumPy array, a SciPy sparse matrix, a SciPy or PyLops
-            operator, or a `LinearOperator`. The model is put on A's device.
+            operator, a `LinearOperator` or a `NonlinearOperator`. The model is put on A's device.
         data: (m,) measurements.
         prior: On the n unknowns.
         noise: The start value of the noise variance, in squared units of the data.
@@ -54,6 +61,8 @@ class InverseModel(Constants, GP):
         check_adjoint: If true, a matrix-free A must pass a dot test.
         memory_limit: In bytes. A step that needs more is refused, and "auto" avoids it.
         distributed: If true, the products are shared out over the ranks of `torch.distributed`.
+        link: s = link(u), with the prior on u: "exp", "softplus", bounds (low, high), or a
+            `torch.distributions.Transform`.
     """
 
     # GPyTorch's and BoTorch's loops call model(*model.train_inputs).
@@ -77,6 +86,7 @@ class InverseModel(Constants, GP):
         check_adjoint: bool = True,
         memory_limit: float = DEFAULT_MEMORY_LIMIT,
         distributed: bool = False,
+        link: Any = None,
     ) -> None:
         super().__init__()
         instance(prior, "prior", Prior, "a Prior, such as a MaternPrior")
@@ -85,15 +95,23 @@ class InverseModel(Constants, GP):
         rate = positive_number(hyperprior_rate, "hyperprior_rate", allow_zero=True)
         memory_limit, team = positive_number(memory_limit, "memory_limit"), Team(distributed)
 
-        operator, self._unusable_rows = as_given(A)
         values = real_vector(data, "data", allow_nan=True)
+        shape, is_nonlinear = (len(values), prior.size), isinstance(A, NonlinearOperator)
+        # A nonlinear A has no matrix until a first field is found.
+        operator, self._unusable_rows = as_given(
+            scipy.sparse.csr_array(shape) if is_nonlinear else A
+        )
         team = Team(shared=True, shares_columns=False) if is_sharded(operator) else team
         _check_shape(operator, len(values), prior)
         checks.check_linear(operator)
         if check_adjoint:
             checks.check_adjoint(operator)
+        linearization = None
+        if is_nonlinear or link is not None or as_noise(likelihood).law():
+            _check_constant(operator)
+            linearization = Linearization(A if is_nonlinear else operator, as_link(link), shape)
         # The name is part of the saved format.
-        self._forward = Workspace(operator, team, memory_limit)
+        self._forward = Workspace(operator, team, memory_limit, linearization)
         self.prior, self.likelihood, self._drop_missing = prior, likelihood, drop_missing
         self._hold(train_targets=values[:0], _observed=values[:0] > 0)
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION, device="cpu"))
@@ -107,6 +125,7 @@ class InverseModel(Constants, GP):
                 self.noise = noise
             if (mixture := as_noise(self.likelihood).mixture()) is not None:
                 mixture.mark_observed(self._observed)
+            self._begin_linearization()
             with torch.no_grad():
                 start_from_data(self.system())
             self._share_state()
@@ -137,10 +156,14 @@ class InverseModel(Constants, GP):
         self._take_data(values)
         if mixture := as_noise(self.likelihood).mixture():
             mixture.reweigh(None, self._observed)
+        self._begin_linearization()
 
     @property
     def operator(self) -> Operator:
-        """A (m, n) as a `LinearOperator`, without the rows that have no datum. Differentiable."""
+        """A (m, n) as a `LinearOperator`, without the rows that have no datum. Differentiable.
+
+        In a nonlinear model it is the present Jacobian by u.
+        """
         return self._forward.current()[0]
 
     @property
@@ -156,6 +179,8 @@ class InverseModel(Constants, GP):
         """The problem at the present θ, as a `Preconditioner` receives it."""
         hold_bounds(self)
         noise = as_noise(self.likelihood)
+        if (mixture := noise.mixture()) is not None and not len(mixture.log_weights):
+            mixture.mark_observed(self._observed)
         with limited_to(self._forward.memory_limit):
             return System.build(
                 self._forward, self.train_targets, self._observed, self.prior, noise
@@ -175,6 +200,7 @@ class InverseModel(Constants, GP):
                 "data use model.posterior(), and for new places model.posterior().at(locations)."
             )
         self._share_state()
+        self._settle(_AUTOMATIC, averaged=False)
         system = self.system()
         distribution = MultivariateNormal(system.trends.seen_mean, system.signal)
         # So that a likelihood can tell which of its rows have a datum.
@@ -219,7 +245,11 @@ class InverseModel(Constants, GP):
             None if num_samples is None else integer(num_samples, "num_samples", minimum=2),
             integer(seed, "seed", minimum=0),
         )
-        return Posterior(partial(self._conditioning, options, Cache()))
+        source = partial(self._conditioning, options, Cache())
+        link = getattr(self._forward.linearization, "link", None)
+        return (
+            Posterior(source) if link is None else LinkedPosterior(Posterior(source), link, source)
+        )
 
     @plain_modes
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
@@ -245,6 +275,8 @@ class InverseModel(Constants, GP):
         observed &= ~masked
         given = vars(self.likelihood).get("cut_from", self.likelihood)
         as_noise(given).check(observed)
+        if (law := as_noise(given).law()) is not None:
+            law.check_data(values[observed])
         device = workspace.operator.device
         workspace.check_agreement(values)
         if not torch.equal(observed, self._observed.cpu()):
@@ -253,6 +285,16 @@ class InverseModel(Constants, GP):
         workspace.masked = masked
         self._hold(_observed=observed.to(device), train_targets=values[observed])
         self.train_targets = self.train_targets.to(workspace.operator.zeros(0))
+
+    def _begin_linearization(self) -> None:
+        if (linearization := self._forward.linearization) is not None:
+            noise = as_noise(self.likelihood)
+            linearization.begin(self.prior.mean.detach(), self.train_targets, self._observed, noise)
+
+    def _settle(self, strategy: Strategy, *, averaged: bool) -> str:
+        if self._forward.linearization is None:
+            return ""
+        return settle(self.system, strategy, partial(penalty_of, self), averaged=averaged)
 
     def _share_state(self) -> None:
         """Give every rank the first one's θ, from which rounding would let them drift."""
@@ -274,6 +316,7 @@ class InverseModel(Constants, GP):
 
     def _conditioning(self, options: PosteriorOptions, cache: Cache) -> Conditioning:
         hold_bounds(self)
+        failure = self._settle(options.strategy, averaged=True)
         parts = (x for x in self.children() if x is not self._forward)
         sources = (
             tuple(map(version_of, parts)),
@@ -284,7 +327,9 @@ class InverseModel(Constants, GP):
         )
 
         def condition() -> Conditioning:
-            return Conditioning(self.system(), options, partial(penalty_of, self))
+            conditioning = Conditioning(self.system(), options, partial(penalty_of, self))
+            conditioning.converged = not failure
+            return conditioning
 
         return cache.get("conditioning", sources, condition)
 
@@ -323,6 +368,14 @@ def _check_shape(operator: Operator, data: int, prior: Prior) -> None:
             f" The block {name!r} has {len(x[0])} unknowns." for name, x in prior.blocks().items()
         )
     )
+
+
+def _check_constant(operator: Operator) -> None:
+    if operator.with_gradients().requires_grad:
+        raise ValueError(
+            "With a link or counts, no gradient reaches A, so its trainable tensors could not be "
+            "learned. Freeze or detach them."
+        )
 
 
 def _find_observed(data: Tensor, drop_missing: bool) -> Tensor:

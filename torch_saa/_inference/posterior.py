@@ -3,14 +3,18 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from linear_operator.operators import LinearOperator
+from scipy.stats import norm
 from torch import Tensor
 
+from .._operators.base import Operator
+from .._operators.checks import fingerprint
 from .._operators.forward import as_operator
 from .._operators.function import FunctionOperator
 from .._support.cache import Cache
-from .._support.inputs import coordinates, real_array, real_matrix
+from .._support.inputs import coordinates, probability, real_array, real_matrix
 from .._support.memory import limited_to
 from .._support.modes import plain_modes
 from .._support.random import draw_count, generator
@@ -21,7 +25,7 @@ T = TypeVar("T")
 
 
 class Posterior:
-    """A Gaussian over p quantities: the n unknowns, or those from `predict`, `at` or `block`.
+    """A distribution over p quantities: the n unknowns, or those from `predict`, `at` or `block`.
 
     It is a view of its model. Each value is computed on first use, for the model's θ at that
     moment, and again after θ has changed. Values are in the unknowns' units and carry no gradient.
@@ -66,6 +70,15 @@ class Posterior:
         _ = self.mean
         return self._current().conditioning.converged
 
+    @property
+    def latent(self) -> "Posterior":
+        """The Gaussian posterior of u, where s = link(u). With no link, this one."""
+        return self
+
+    def quantile(self, q: Any) -> Tensor:
+        """(p,) the value that each quantity is below with probability `q`."""
+        return self.mean + float(norm.ppf(probability(q, "q"))) * self.stddev
+
     @plain_modes
     @torch.no_grad()
     def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
@@ -80,8 +93,7 @@ class Posterior:
 
         `L` is (q, p) in any form that A may take, or one (p,) vector of weights.
         """
-        is_vector = len(L.shape) == 1 if hasattr(L, "shape") else real_array(L, "L").ndim == 1
-        return self._then(Predict(as_operator(real_array(L, "L")[None] if is_vector else L, "L")))
+        return self._then(Predict(functionals(L)))
 
     def at(self, locations: Any, *, covariates: Any = None, scale: Any = None) -> "Posterior":
         """The posterior of the field at `locations` (q, dim), in the domain's coordinates.
@@ -119,7 +131,10 @@ class Posterior:
     @torch.no_grad()
     def _current(self) -> View:
         conditioning = self._source()
-        sources = conditioning, *(x.fingerprint() for x in self._steps if isinstance(x, Predict))
+        sources = (
+            conditioning,
+            *(fingerprint(x.operator) for x in self._steps if isinstance(x, Predict)),
+        )
         with limited_to(conditioning.system.workspace.memory_limit):
             return self._cache.get("view", sources, lambda: View.after(conditioning, self._steps))
 
@@ -135,3 +150,9 @@ class Posterior:
 
     def _variance_and_error(self) -> tuple[Tensor, Tensor]:
         return self._ask(lambda view: view.variance_and_error)
+
+
+def functionals(L: Any) -> Operator:
+    """From any form that `Posterior.predict` takes."""
+    is_vector = len(L.shape) == 1 if hasattr(L, "shape") else np.ndim(L) == 1
+    return as_operator(real_array(L, "L")[None] if is_vector else L, "L")

@@ -1,5 +1,7 @@
 """Start values from the data, which make the work independent of units."""
 
+from dataclasses import replace
+
 import torch
 from linear_operator.operators import LinearOperator
 
@@ -19,6 +21,14 @@ _PROBES = 4
 def start_from_data(system: System, *, everything: bool = False) -> None:
     """Split the scatter about the mean between the prior and the noise. See `Prior.start`."""
     forward, data, prior, trends = system.forward, system.data, system.prior, system.trends
+    if (mixture := system.noise_model.mixture()) is not None:
+        # Outliers count for as little here as they will in the fit.
+        say = (mixture.typical_variances(system.observed) / system.noise.diagonal()).sqrt()
+        design = say[:, None] * trends.seen_design
+        data, trends = (
+            say * data,
+            replace(trends, seen_fixed=say * trends.seen_fixed, seen_design=design),
+        )
     regression = Regression(trends, data)
     residual = regression.rhs[:, 0]
     values = regression.fit(regression.rhs.T @ regression.rhs).coefficients

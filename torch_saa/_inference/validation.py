@@ -1,6 +1,7 @@
 """Cross-validation: whether the model predicts data that it has not seen, with honest errors."""
 
 import numbers
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,17 +11,21 @@ import scipy.stats
 import torch
 from torch import Tensor
 
+from .._noise.base import Law
 from .._solvers.choice import Strategy
 from .._solvers.lanczos import LanczosOptions
 from .._support.inputs import instance, integer
 from .._support.modes import plain_modes
 from .._support.random import generator
+from .._support.state import snapshot
 from .._support.tables import label_index
 from .._system.regression import Regression
+from .._system.system import System
 from .conditioning import PosteriorOptions
 from .held_out import held_out
 from .hyperpriors import penalty_of
 from .model import InverseModel
+from .relinearizing import settle
 
 _Z_95 = 1.959964
 
@@ -67,7 +72,8 @@ def cross_validate(
     """Predict each fold of the data from the others, at the present θ. The model is not changed.
 
     The prediction is that of `model.posterior()` on the other folds, with the noise added. Any
-    outlier weights stay as they were fitted, but a held-out datum's own does not enter.
+    outlier weights stay as they were fitted, but a held-out datum's own does not enter. A nonlinear
+    model is linearised anew for each fold.
 
     Args:
         model: With its θ fitted.
@@ -80,16 +86,24 @@ def cross_validate(
     strategy = Strategy("auto", "auto", LanczosOptions())
     options = PosteriorOptions(strategy, None, integer(num_samples, "num_samples", minimum=2), seed)
     members = _members(folds, system.observed.cpu().numpy(), generator(seed))
-    regression, penalty = Regression(system.trends, system.data), partial(penalty_of, model)
-    errors, variances = system.data.new_zeros(2, len(system.data))
-    for fold in held_out(system, options, members, regression.rhs):
-        of_design = fold.errors[:, 1:]
-        whole = fold.form.diagonal()[1:] + (of_design.square() / fold.variances[:, None]).sum(dim=0)
-        best = regression.fit(fold.form, penalty, whole)
-        # β is as the posterior would have it.
-        weights = best.weights if system.trends.has_no_parameters else regression.present_weights()
-        errors[fold.rows] = regression.combine(fold.errors, weights)
-        variances[fold.rows] = fold.variances + (of_design @ best.weights_root).square().sum(dim=1)
+    penalty = partial(penalty_of, model)
+    errors, variances, noises = system.data.new_zeros(3, len(system.data))
+    for working, folds_of_it in _working_systems(model, strategy, members):
+        regression, trends = Regression(working.trends, working.data), working.trends
+        for fold in held_out(working, options, folds_of_it, regression.rhs):
+            of_design = fold.errors[:, 1:]
+            in_fold = (of_design.square() / fold.variances[:, None]).sum(dim=0)
+            best = regression.fit(fold.form, penalty, fold.form.diagonal()[1:] + in_fold)
+            # β is as the posterior would have it.
+            weights = best.weights if trends.has_no_parameters else regression.present_weights()
+            errors[fold.rows] = regression.combine(fold.errors, weights)
+            variances[fold.rows] = fold.variances + (of_design @ best.weights_root).square().sum(
+                dim=1
+            )
+        rows = np.concatenate(folds_of_it)
+        noises[rows] = working.noise.diagonal()[rows]
+    if counts := system.given[1].law():
+        return _of_counts(counts, system.given[0], errors, variances - noises, noises)
     law = scipy.stats.norm()
     if mixture := system.noise_model.mixture():
         of_signal = (variances - system.noise.diagonal()).clamp_min(0)
@@ -105,6 +119,45 @@ def cross_validate(
         rmse=errors.square().mean().sqrt().item(),
         coverage=float(np.mean(abs(z) < _Z_95)),
         log_score=float(law.logpdf(scores).mean()) - variances.log().mean().item() / 2,
+        z_scores=torch.from_numpy(z).to(errors),
+        errors=errors,
+    )
+
+
+def _working_systems(
+    model: InverseModel, strategy: Strategy, members: list[np.ndarray]
+) -> Iterator[tuple[System, list[np.ndarray]]]:
+    """Each with the folds that it serves. A fold has no say in its own linearisation."""
+    system = model.system()
+    if (linearization := system.workspace.linearization) is None:
+        yield system, members
+        return
+    before = snapshot(linearization)
+    try:
+        for rows in members:
+            ignored = torch.from_numpy(np.isin(np.arange(len(system.data)), rows))
+            linearization.ignored = ignored.to(system.data.device)
+            settle(model.system, strategy, partial(penalty_of, model), averaged=True)
+            linearization.ignored = None
+            yield model.system(), [rows]
+    finally:
+        linearization.ignored = None
+        linearization.load_state_dict(before)
+
+
+def _of_counts(
+    law: Law, data: Tensor, errors: Tensor, spread: Tensor, at_centre: Tensor
+) -> CrossValidation:
+    """A count's z-score is that of the middle of its step in the distribution function."""
+    expected = (data - errors).maximum(at_centre / 2)
+    counts, means, variances = (x.cpu().double().numpy() for x in (data, expected, spread))
+    predictive = law.predictive(means, variances)
+    below = predictive.cdf(counts) - predictive.pmf(counts) / 2
+    z = scipy.stats.norm.ppf(below.clip(1e-16, 1 - 1e-16))
+    return CrossValidation(
+        rmse=errors.square().mean().sqrt().item(),
+        coverage=float(np.mean(abs(z) < _Z_95)),
+        log_score=float(predictive.logpmf(counts).mean()),
         z_scores=torch.from_numpy(z).to(errors),
         errors=errors,
     )

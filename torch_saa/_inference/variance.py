@@ -21,14 +21,15 @@ _SAFE_TOLERANCE, _LOOSEST = 1e-6, 1e-2
 _FOR_A_FORM = 1e-9
 # The draws of a trial, and the fewest that repay one, or kriging from the nearest data.
 _TRIAL_DRAWS, _FOR_A_TRIAL, _MANY_DRAWS = 4, 20, 100
-# After a failed try, the tolerance falls by the excess of the bias, and by this much more.
-_MARGIN = 2.0
+# Each try is so much tighter than the last. The result is tighter than need be by a margin.
+_TIGHTER, _MARGIN = 100.0, 2.0
 # The bias that loose solves may add, in standard errors. It raises the total error by 3 %.
 _TOLERABLE_BIAS = 0.25
 # With fewer, the stated error would itself be too uncertain.
 _FEWEST_DRAWS = 32
-# For point data, the relative bias that solves may add. It is part of the stated error.
-_LOCAL_BIAS = 1e-3
+# For point data, the relative bias that solves may add beside so many draws, and more beside fewer.
+# It is part of the stated error.
+_LOCAL_BIAS, _LOCAL_DRAWS = 1e-3, 1000
 # As `Operator.cost`, about a second and a minute: for sampled variances, and for exact ones.
 _AFFORDABLE = (4e10, 2e12)
 
@@ -124,20 +125,29 @@ def _loosest_tolerance(
     if count < _FOR_A_TRIAL:
         return _SAFE_TOLERANCE
     fields, data = posterior.draw(generator(posterior.options.seed + 1), _TRIAL_DRAWS)
-    right = functionals.times(posterior.explain(data, solver, _SAFE_TOLERANCE))
-    if allowed is None:
-        left, explained = (
-            x.square().mean(dim=1) for x in (functionals.times(fields) - right, right)
-        )
-        share = (left / (left + explained)).nan_to_num(1.0)
-        allowed = _TOLERABLE_BIAS * _sampling_error(left + explained, share, count)
+
+    def solved(tolerance: float, start: Tensor | None) -> tuple[Tensor, Tensor]:
+        if start is not None:
+            solver.start_from(start)
+        solution = posterior.solve(data, solver, tolerance)
+        return solution, functionals.times(posterior.spread(solution))
+
     tolerance = _LOOSEST * len(data)
+    solution, loose = solved(tolerance, None)
     while tolerance > _SAFE_TOLERANCE:
-        errors = functionals.times(posterior.explain(data, solver, tolerance)) - right
-        excess = (errors.square().mean(dim=1) / allowed).nan_to_num(0, 0).mean().item()
-        if (excess := posterior.system.workspace.team.agree(excess)) <= 1:
-            return tolerance
-        tolerance /= _MARGIN * excess
+        solution, right = solved(tolerance / _TIGHTER, solution)
+        limit = allowed
+        if limit is None:
+            left, explained = (
+                x.square().mean(dim=1) for x in (functionals.times(fields) - right, right)
+            )
+            share = (left / (left + explained)).nan_to_num(1.0)
+            limit = _TOLERABLE_BIAS * _sampling_error(left + explained, share, count)
+        excess = ((loose - right).square().mean(dim=1) / limit).nan_to_num(0, 0).mean().item()
+        if (excess := posterior.system.workspace.team.agree(excess)) <= _TIGHTER / _MARGIN**2:
+            # The bias is about in proportion to the tolerance.
+            return tolerance / max(1, _MARGIN * excess)
+        tolerance, loose = tolerance / _TIGHTER, right
     return _SAFE_TOLERANCE
 
 
@@ -145,7 +155,8 @@ def _beyond_neighbors(
     posterior: Conditioning, functionals: Operator, local: LocalPrediction, solver: Solver
 ) -> tuple[Tensor, Tensor]:
     """Exact for the nearest data, with draws for what the others take away."""
-    tolerance = _loosest_tolerance(posterior, functionals, solver, _LOCAL_BIAS * local.variances)
+    bias = _LOCAL_BIAS * max(_LOCAL_DRAWS / posterior.num_samples, 1) ** 1.5
+    tolerance = _loosest_tolerance(posterior, functionals, solver, bias * local.variances)
     ratios = []
 
     def added(rng: np.random.Generator, count: int) -> Tensor:
@@ -157,7 +168,7 @@ def _beyond_neighbors(
         return functionals.times(posterior.explain(data, solver, tolerance)) - nearby
 
     variance, error = with_draws(posterior, local.variances, added, sign=-1)
-    error = error.hypot(_LOCAL_BIAS * variance)
+    error = error.hypot(bias * variance)
     # The closed form is the kernel's. The draws show how far an approximate prior is from that.
     is_approximate = not posterior.system.covariance.has_entries
     return variance.clamp_min(0), error.hypot(
@@ -178,9 +189,10 @@ def with_draws(
         total += draw(rng, block.stop - block.start).square().sum(dim=-1)
         variance = known + sign * total / block.stop
         error = total * math.sqrt(2) / block.stop**1.5
-        enough = block.stop >= _FEWEST_DRAWS and bool(
-            (error <= variance * math.sqrt(2 / most)).all()
-        )
+        squares = (error / variance.clamp_min(0)).square().nan_to_num(0, 1)
+        # Where the cost has set the number of draws, their error is met on average.
+        worst = squares.mean() if posterior.is_costly else squares.max()
+        enough = block.stop >= _FEWEST_DRAWS and bool(worst <= 2 / most * (1 - 1e-6))
         if posterior.system.workspace.team.agree(enough):
             break
     return variance, error

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from .._domains.extension import Extension
 from .._operators.base import Operator
-from .._operators.checks import is_matrix_free
 from .._operators.matrices import Sparse
 from .._operators.psi import Congruence
 from .._priors.base import Prior
 from .._support.inputs import option
-from .._support.random import gaussian, generator
+from .._support.random import gaussian
 from .conditioning import Conditioning
 from .variance import variance_of
 
@@ -89,19 +88,8 @@ class Predict:
 
     operator: Operator
 
-    def fingerprint(self) -> Tensor | None:
-        """It changes if a matrix-free L does."""
-        if not is_matrix_free(self.operator):
-            return None
-        return self.operator.times(
-            gaussian(generator(0), self.operator.shape[1], 1, self.operator.zeros(0))
-        )
-
     def apply(self, view: View) -> View:
-        if self.operator.shape[1] != (width := view.extension.matrix.shape[0]):
-            raise ValueError(
-                f"L must have {width} columns, but has shape {tuple(self.operator.shape)}."
-            )
+        check_width(self.operator, view.extension.matrix.shape[0])
         return View(view.conditioning, view.extension.then(self.operator), None)
 
 
@@ -144,3 +132,9 @@ class Block:
 
 
 Step = Predict | At | Block
+
+
+def check_width(L: Operator, width: int) -> None:
+    """Refuse functionals of another number of quantities."""
+    if L.shape[1] != width:
+        raise ValueError(f"L must have {width} columns, but has shape {tuple(L.shape)}.")

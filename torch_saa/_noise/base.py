@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
@@ -35,6 +36,9 @@ class Mixture(Protocol):
     def reweigh(self, squares: Tensor | None, observed: Tensor) -> None:
         """Set the weights to where that is least; without `squares`, to 1."""
 
+    def set_weights(self, weights: Tensor, observed: Tensor) -> None:
+        """To `weights` (m,)."""
+
     def mark_observed(self, observed: Tensor) -> None:
         """Take note of which rows have a datum. Weights that are there already stay."""
 
@@ -43,6 +47,24 @@ class Mixture(Protocol):
 
     def typical_variances(self, observed: Tensor) -> Tensor:
         """(m,) the diagonal of R at weights of 1."""
+
+
+class Law(Protocol):
+    """Of independent data that are not Gaussian. Each `expected` (m,) is the mean of a datum."""
+
+    def check_data(self, data: Tensor) -> None:
+        """Raise `ValueError` if these cannot be its data."""
+
+    def expected(self, signal: Tensor, observed: Tensor) -> Tensor:
+        """From what the forward model gives; NaN where that is impossible."""
+
+    def variances(self, expected: Tensor) -> Tensor: ...
+
+    def losses(self, expected: Tensor, data: Tensor) -> Tensor:
+        """(m,) minus the log probability of each datum."""
+
+    def predictive(self, expected: np.ndarray, spread: np.ndarray) -> Any:
+        """SciPy's discrete distribution of data whose mean is itself uncertain by that variance."""
 
 
 class Noise(_GaussianLikelihoodBase, ABC):
@@ -89,10 +111,16 @@ class Noise(_GaussianLikelihoodBase, ABC):
         """For noise that is Gaussian only given a latent weight for each datum."""
         return None
 
+    def law(self) -> Law | None:
+        """For data whose distribution is not that of a signal plus an error."""
+        return None
+
     @property
     def noise(self) -> Tensor:
         """The variance: a scalar, or one for each group. Differentiable and settable."""
-        return self.hyperparameters()["noise"]
+        if "noise" not in (values := self.hyperparameters()):
+            raise ValueError(f"{type(self).__name__} has no variance of its own.")
+        return values["noise"]
 
     @noise.setter
     def noise(self, value: Any) -> None:

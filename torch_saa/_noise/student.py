@@ -104,6 +104,12 @@ class StudentNoise(GaussianNoise):
             logs[observed] = self._best_logs(squares, observed)
         self.log_weights.data, self.seen = logs, observed.clone()
 
+    @torch.no_grad()
+    def set_weights(self, weights: Tensor, observed: Tensor) -> None:
+        self.log_weights.data = torch.zeros_like(self.log_weights).masked_scatter(
+            observed, weights.log()
+        )
+
     def mark_observed(self, observed: Tensor) -> None:
         if len(self.seen):
             self.seen = observed.clone()

@@ -85,6 +85,14 @@ def zero_rows(operator: Operator) -> Tensor:
     return ~operator.times(white).any(dim=1).cpu()
 
 
+@torch.no_grad()
+def fingerprint(operator: Operator) -> Tensor | None:
+    """It changes if a matrix-free `operator` does. None for a stored one."""
+    if not is_matrix_free(operator):
+        return None
+    return operator.times(gaussian(generator(0), operator.shape[1], 1, operator.zeros(0)))
+
+
 def is_matrix_free(operator: Operator) -> bool:
     """Whether any part of it runs a user's code, and so may change."""
     return next(_matrix_free_parts(operator), None) is not None

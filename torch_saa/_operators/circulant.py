@@ -18,14 +18,25 @@ _CPU_BATCH = 2**18
 _GPU_BATCH = 2**26
 # For each N log₂ N of a product, in the unit of `Operator.cost`.
 FFT_COST = 20
+# Negative eigenvalues that add up to this share of the usual ones show in no draw.
+_UNSEEN = 1e-5
+
+# For all axes, or for each.
+Padding = float | tuple[float, ...]
 
 
-def embedding_shape(shape: tuple[int, ...], padding: int = 2) -> tuple[int, ...]:
+def embedding_shape(shape: tuple[int, ...], padding: Padding = 2) -> tuple[int, ...]:
     """Fast FFT lengths, `padding` times the grid's. From 2 on, no lag wraps onto another."""
-    return tuple(next_fast_len(padding * size - 1, real=True) if size > 1 else 1 for size in shape)
+    lengths = np.ceil(np.multiply(padding, shape)).astype(int).tolist()
+    return tuple(
+        next_fast_len(x - 1, real=True) if size > 1 else 1
+        for x, size in zip(lengths, shape, strict=True)
+    )
 
 
-def embedding_lags(shape: tuple[int, ...], spacing: tuple[float, ...], padding: int = 2) -> Tensor:
+def embedding_lags(
+    shape: tuple[int, ...], spacing: tuple[float, ...], padding: Padding = 2
+) -> Tensor:
     """(N, dim) signed offsets of the circulant's first column, in C order and the grid's units."""
     sizes = embedding_shape(shape, padding)
     axes = (np.fft.fftfreq(n, 1 / n) * step for n, step in zip(sizes, spacing, strict=True))
@@ -41,7 +52,7 @@ class GridCovariance(SymmetricOperator):
     """
 
     def __init__(
-        self, spectrum: Tensor, *cells: Tensor, grid_shape: tuple[int, ...], padding: int = 2
+        self, spectrum: Tensor, *cells: Tensor, grid_shape: tuple[int, ...], padding: Padding = 2
     ) -> None:
         super().__init__(spectrum, *cells, grid_shape=grid_shape, padding=padding)
         self._spectrum, self._cells = spectrum, (cells[0] if cells else None)
@@ -50,7 +61,7 @@ class GridCovariance(SymmetricOperator):
 
     @classmethod
     def from_lags(
-        cls, values: Tensor, shape: tuple[int, ...], cells: Tensor | None, padding: int
+        cls, values: Tensor, shape: tuple[int, ...], cells: Tensor | None, padding: Padding
     ) -> "GridCovariance":
         """From the kernel's `values` at `embedding_lags`, differentiably."""
         spectrum = torch.fft.rfftn(values.reshape(embedding_shape(shape, padding))).real
@@ -78,7 +89,8 @@ class GridCovariance(SymmetricOperator):
         `rough` ones are filtered in float32, from white noise that is uniform and so drawn faster.
         """
         deficit = (-self._spectrum).clamp_min(0).mean()
-        if not clip and deficit > 16 * torch.finfo(self.dtype).eps * self._spectrum.mean():
+        rounding = 16 * torch.finfo(self.dtype).eps * self._spectrum.mean()
+        if not clip and deficit > rounding and deficit > _UNSEEN * self._spectrum.median():
             return None
         root = self._as_multiplier(self._spectrum.clamp_min(0).sqrt())
         unit = root.max().item() or 1.0

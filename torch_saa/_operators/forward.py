@@ -63,6 +63,8 @@ def as_given(value: Any, name: str = "A") -> Given:
         batched = hasattr(value, "matmat") and hasattr(value, "rmatmat")
         forward, adjoint = (_NumpyProduct(value, prefix, batched) for prefix in ("", "r"))
         return Given(FunctionOperator(forward, adjoint, value.shape, batched=batched))
+    if hasattr(value, "jacobian") and hasattr(value, "forward"):
+        raise TypeError(f"{name} must be linear. For a nonlinear one, apply it to sample().")
     if callable(value):
         raise TypeError(
             f"{name} is a function. Wrap it with its adjoint: "

@@ -49,6 +49,14 @@ def scaled(covariance: Operator, factor: Tensor) -> Operator:
     return Congruence(Diagonal(factor.sqrt()[None], order=order), covariance)
 
 
+def rescaled(covariance: Operator, factors: Tensor) -> Operator:
+    """`covariance`, with each deviation times its constant among `factors`."""
+    order = covariance.shape[0]
+    if isinstance(covariance, Diagonal):
+        return Diagonal(covariance.scale, *covariance.weights, factors**2, order=order)
+    return Congruence(Diagonal(factors, order=order), covariance)
+
+
 def project(forward: Operator, prior: Operator, team: Team = ALONE) -> Operator:
     """A Q Aᵀ, with whatever structure A and Q share."""
     if isinstance(forward, Identity):
@@ -167,6 +175,8 @@ def chain(forward: Operator, placement: Operator) -> Operator:
         return Kronecker(chain(forward.slow, placement.slow), chain(forward.fast, placement.fast))
     if isinstance(forward, Sparse) and isinstance(placement, Sparse):
         return Sparse.from_scipy(forward.to_scipy() @ placement.to_scipy()).to(forward.zeros(0))
+    if isinstance(forward, Dense) and isinstance(placement, Sparse):
+        return Dense(placement.t_times(forward.matrix.T).T.contiguous())
     return Product(forward, placement)
 
 

@@ -39,7 +39,9 @@ class Footprints(NamedTuple):
 
 def footprints(system: System) -> Footprints:
     """Of the first field of the prior. Computed once."""
-    return system.remember(Footprints, lambda: system.workspace.team.agree(_measure(system)))
+    return system.remember(
+        Footprints, lambda: system.workspace.team.agree(_measure(system)), until="layout"
+    )
 
 
 def _measure(system: System) -> Footprints:

@@ -26,10 +26,12 @@ CORE_COPIES = 16
 
 def forward_of(system: System, index: int = 0) -> Operator:
     """A on the values of one of the prior's fields, by default the main one."""
-    placement, forward = system.fields[index].placement, system.workspace.operator
+    placement, forward = system.fields[index].placement, system.forward
     if placement is None:
         return system.forward
-    return system.remember(("field", index), lambda: chain(forward, placement.to(forward.zeros(0))))
+    return system.remember(
+        ("field", index), lambda: chain(forward.detach(), placement.to(forward.zeros(0)))
+    )
 
 
 class Projection:
@@ -101,7 +103,9 @@ class SeenColumns(Projection):
     def count(system: System) -> int:
         """r, without the work of forming B."""
         forward = system.forward
-        return system.remember("seen count", lambda: int(used_columns(forward).sum()), exactly=True)
+        return system.remember(
+            "seen count", lambda: int(used_columns(forward).sum()), until="exact"
+        )
 
     @classmethod
     def of(cls, system: System) -> Projection:
@@ -109,7 +113,7 @@ class SeenColumns(Projection):
             operator, seen = without_empty_columns(system.forward.detach().to(torch.float64))
             return cls(operator, [seen.nonzero()[:, 0]])
 
-        return system.remember("seen columns", compute, exactly=True)
+        return system.remember("seen columns", compute, until="exact")
 
     def core(self, system: System) -> Tensor:
         is_whole = self.rank == system.prior.size and isinstance(system.covariance.inner, Dense)

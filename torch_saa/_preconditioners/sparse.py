@@ -86,7 +86,9 @@ class _WhiteningFactor(Factor):
 def _whitening_factor(whitener: SparseWhitener, system: System, draws: "_Draws | None") -> Factor:
     plan = Plan(whitener, system)
     system.workspace.require(plan.memory, f"{whitener}", "Use fewer neighbors")
-    pattern = system.remember((Neighbors, plan.count), lambda: _pattern(system, plan.count))
+    pattern = system.remember(
+        (Neighbors, plan.count), lambda: _pattern(system, plan.count), until="layout"
+    )
     if plan.draws:
         growth = system.workspace.team.agree(draws.growth(system)) if draws else None
         if draws is None or growth is None:

@@ -59,10 +59,10 @@ def same(old: Any, new: Any) -> bool:
     if isinstance(old, Tensor) and isinstance(new, Tensor):
         alike = (old.dtype, old.device, old.shape) == (new.dtype, new.device, new.shape)
         return alike and (old.is_meta or bool(((old == new) | (old != old) & (new != new)).all()))
+    if isinstance(old, tuple) and isinstance(new, tuple):
+        return len(old) == len(new) and all(map(same, old, new))
     if type(old) is not type(new):
         return False
-    if isinstance(old, tuple):
-        return len(old) == len(new) and all(map(same, old, new))
     inside = contents(old)
     return bool(old == new) if inside is old else same(inside, contents(new))
 

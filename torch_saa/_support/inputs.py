@@ -118,6 +118,13 @@ def positive_number(value: Any, name: str, *, allow_zero: bool = False) -> float
     return vector.item()
 
 
+def probability(value: Any, name: str) -> float:
+    """One number strictly between 0 and 1."""
+    if (number := positive_number(value, name)) >= 1:
+        raise ValueError(f"{name} must be below 1, such as 0.95, but got {number:g}.")
+    return number
+
+
 def integer(value: Any, name: str, *, minimum: int = 1) -> int:
     """One integer that is at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -44,6 +44,7 @@ class System:
         prior: For draws and new places, while it is still at this θ.
         noise_model: Likewise.
         version: Of A.
+        given: The user's data and noise. In a nonlinear model the above only stand for them.
     """
 
     forward: Operator
@@ -59,6 +60,7 @@ class System:
     noise_model: Noise
     workspace: Workspace
     version: Version
+    given: tuple[Tensor, Noise]
     psi: Psi = field(init=False)
 
     def __post_init__(self) -> None:
@@ -78,6 +80,9 @@ class System:
         fields = tuple(prior.fields())
         workspace.follow(fields)
         covariance = prior_covariance(prior, workspace)
+        given, offset = (data, noise), 0.0
+        if workspace.linearization is not None:
+            data, noise, offset = workspace.linearization.working(forward, data, observed, noise)
         return cls(
             forward=forward,
             data=data,
@@ -86,12 +91,13 @@ class System:
             noise=noise_covariance(noise, observed),
             signal=project(forward, covariance, workspace.team),
             trends=Trends.of(prior, forward, workspace, version),
-            offset=noise_offset(noise, observed),
+            offset=offset + noise_offset(noise, observed),
             fields=fields,
             prior=prior,
             noise_model=noise,
             workspace=workspace,
             version=version,
+            given=given,
         )
 
     @property
@@ -118,13 +124,13 @@ class System:
         )
 
     def remember(
-        self, name: Hashable, compute: Callable[[], T], *sources: Any, exactly: bool = False
+        self, name: Hashable, compute: Callable[[], T], *sources: Any, until: str = "approximate"
     ) -> T:
         """`compute()`, which may depend on A, the prior's geometry and `sources` alone.
 
-        Unless it is wanted `exactly`, it may be from a trainable A that has since moved a little.
+        It serves `until` that part of A's `Version` changes.
         """
-        version = self.version.exact if exactly else self.version.approximate
+        version = getattr(self.version, until)
         geometry = tuple((x.domains, x.placement, x.is_white) for x in self.fields)
         return self.workspace.cache.get(name, (version, geometry, sources), compute)
 

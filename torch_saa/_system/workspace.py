@@ -18,6 +18,7 @@ from .._support.memory import available_memory, require_memory
 from .._support.precision import require_float64
 from .._support.random import gaussian, generator
 from .._support.team import Team
+from .linearization import Linearization
 
 # A trainable A keeps its preconditioners until it has changed by this share.
 _SLIGHT_CHANGE = 0.1
@@ -26,17 +27,21 @@ _REPEATS = 10
 
 
 class Version(NamedTuple):
-    """Of A. `exact` rises with any change, and `approximate` when a preconditioner should know."""
+    """Of A. `exact` rises with any change, and `approximate` when a preconditioner should know.
+
+    `layout` rises likewise, but not for a new Jacobian, whose rows still look at the same places.
+    """
 
     exact: int = 0
     approximate: int = 0
+    layout: int = 0
 
 
 class Workspace(torch.nn.Module):
     """A module, so that A moves with its model. The automatic preconditioner is saved with it.
 
     Attributes:
-        operator: A, without the rows that have no datum.
+        operator: A, without the rows that have no datum; or the Jacobian of any `linearization`.
         masked: Marks the rows that are left out as a mask: see `masked_rows`.
         rounding: The relative rounding measured inside a matrix-free A.
         basis_choice: The code of the automatic preconditioner, on which F̂ depends.
@@ -46,10 +51,17 @@ class Workspace(torch.nn.Module):
     _last: Tensor | None
     _chosen_for: Tensor | None
 
-    def __init__(self, operator: Operator, team: Team, memory_limit: float) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        team: Team,
+        memory_limit: float,
+        linearization: Linearization | None = None,
+    ) -> None:
         super().__init__()
         self.team, self.memory_limit = team, memory_limit
         self.cache, self.tally = Cache(), Tally()
+        self.linearization = linearization
         self._present = Version()
         self._geometry: Any = None
         self.register_buffer("basis_choice", torch.zeros(1, dtype=torch.long, device="cpu"))
@@ -75,7 +87,9 @@ class Workspace(torch.nn.Module):
 
     def current(self) -> tuple[Operator, Version]:
         """A, tied to its trainable tensors if autograd is on, and its version just now."""
-        if not is_matrix_free(self.operator):
+        if self.linearization is not None:
+            self._follow_jacobian(self.linearization.tangent().jacobian.operator)
+        if self.linearization is not None or not is_matrix_free(self.operator):
             return self.operator, self._present
         with torch.enable_grad():
             fingerprint = self._fingerprint()
@@ -95,6 +109,8 @@ class Workspace(torch.nn.Module):
     def masked_rows(self, data: Tensor) -> Tensor:
         """A mask of the rows of the user's A that are zero, and whose `data` are exactly zero."""
         masked = data == 0
+        if self.linearization is not None and self.linearization.is_costly:
+            return masked & False
         if masked.any():
             masked &= zero_rows(self._source)
         return masked if data[~masked].isfinite().any() else masked & False
@@ -114,6 +130,8 @@ class Workspace(torch.nn.Module):
                 self.operator.dtype
             ),
             cache=Cache(),
+            linearization=None,
+            _modules={},
             _buffers={"basis_choice": torch.zeros_like(self.basis_choice)},
         )
         return new
@@ -131,7 +149,18 @@ class Workspace(torch.nn.Module):
         self.basis_choice = torch.zeros_like(self.basis_choice)
         if self._last is not self._chosen_for:
             self._chosen_for = self._last
-            self._present = self._present._replace(approximate=self._present.exact)
+            self._present = self._present._replace(
+                approximate=self._present.exact, layout=self._present.exact
+            )
+
+    def _follow_jacobian(self, jacobian: Operator) -> None:
+        if jacobian is self._source:
+            return
+        if not self.rounding:
+            self.rounding = self.team.agree(rounding_inside(jacobian))
+        self._source, cache, layout = jacobian, self.cache, self._present.layout
+        self._rebuild(self.operator.zeros(0))
+        self.cache, self._present = cache, self._present._replace(layout=layout)
 
     def _fingerprint(self) -> Tensor:
         like = self.operator.zeros(0)
@@ -150,7 +179,7 @@ class Workspace(torch.nn.Module):
         change = (fingerprint - self._chosen_for).norm()
         if not is_trainable or change > _SLIGHT_CHANGE * fingerprint.norm():
             self._chosen_for, approximate = fingerprint, exact
-        self._last, self._present = fingerprint, Version(exact, approximate)
+        self._last, self._present = fingerprint, Version(exact, approximate, approximate)
 
     def _forget_fingerprints(self) -> None:
         self._last = None
@@ -173,7 +202,7 @@ class Workspace(torch.nn.Module):
         if self._selection is not None:
             kept = select_rows(self._selection, kept)
         self.operator = kept.to(like)
-        self._present = Version(self._present.exact + 1, self._present.exact + 1)
+        self._present = Version(*[self._present.exact + 1] * 3)
         # Nothing in it could be used again, so its memory is freed.
         self.cache = Cache()
         self._forget_fingerprints()

@@ -1,0 +1,64 @@
+"""First weights for heavy-tailed noise, from each datum against the others.
+
+EM alone never lets go of a blunder that it has taken for signal, nor takes back a good datum.
+"""
+
+import numpy as np
+import scipy.stats
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from .._inference.moments import Moments
+from .._noise.base import Mixture
+from .._preconditioners.locality import footprints
+from .._preconditioners.projection import forward_of
+from .._system.system import System
+
+_NEIGHBORS = 8
+# In robust deviations: a datum that is nearer to its neighbours keeps its whole weight.
+_ORDINARY = 3.0
+# In deviations of a prediction from all other data: a blunder. And the weight of one that is out.
+_BLUNDER, _OUT = 4.5, 0.2
+# Rows whose sums differ by more than this factor do not measure the field's level alike.
+_MOST_UNEVEN = 1e3
+
+
+@torch.no_grad()
+def screened_weights(system: System, deviations: Tensor) -> Tensor:
+    """(m,) at most 1, with no fit. `deviations` (m,) are the noise's, up to a factor."""
+    residuals = (system.data - system.trends.seen_fixed).cpu().double().numpy()
+    count = min(_NEIGHBORS, len(residuals) - 1)
+    if not system.fields or count < _NEIGHBORS // 2:
+        departures = residuals - np.median(residuals)
+    else:
+        forward = forward_of(system)
+        sums = forward.times(forward.zeros(forward.shape[1], 1) + 1)[:, 0].cpu().double().numpy()
+        if not np.abs(sums).min() * _MOST_UNEVEN > np.abs(sums).max():
+            sums = np.ones_like(sums)
+        centres, levels = footprints(system).centres, residuals / sums
+        nearest = KDTree(centres).query(centres, k=count + 1)[1]
+        departures = sums * (levels - np.median(levels[nearest[:, 1:]], axis=1))
+    scores = departures / deviations.cpu().double().numpy()
+    spread = scipy.stats.median_abs_deviation(scores, scale="normal") or np.abs(scores).mean() or 1
+    is_ordinary = np.abs(scores) <= _ORDINARY * spread
+    weights = np.where(is_ordinary, 1, (spread / np.maximum(np.abs(scores), spread)) ** 4)
+    return system.workspace.team.share(torch.from_numpy(weights.clip(1e-14)).to(system.data))
+
+
+@torch.no_grad()
+def rescreened_squares(moments: Moments, mixture: Mixture) -> Tensor | None:
+    """`Moments.error_squares`, changed for data that the others judge otherwise; None if none."""
+    system, weights, (inverse, spread) = moments.system, moments.weights, moments.at_data
+    typical, variances = mixture.typical_variances(system.observed), system.noise.diagonal()
+    is_out = typical < _OUT * variances
+    errors = torch.where(is_out, variances * weights, weights / inverse)
+    scores = errors.abs() / torch.where(is_out, typical + spread, 1 / inverse).sqrt()
+    is_good = is_out & (scores < _ORDINARY)
+    # A blunder makes its neighbours look wrong too, so the worst go first.
+    is_blunder = ~is_out & (scores > _BLUNDER) & (scores > (scores * ~is_out).max() / 2)
+    if not system.workspace.team.agree(bool((is_good | is_blunder).any())):
+        return None
+    return torch.where(
+        is_good, typical, torch.where(is_blunder, errors**2, moments.error_squares())
+    )

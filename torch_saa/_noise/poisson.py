@@ -1,0 +1,77 @@
+"""Counts."""
+
+from typing import Any
+
+import numpy as np
+import scipy.stats
+import torch
+from torch import Tensor
+
+from .._support.inputs import real_vector
+from .._support.modes import plain_modes
+from .._support.state import Constants
+from .base import Law, Noise, check_rows, observed_rows
+
+# In roundings of the greatest rate: a rate within so many of zero may be negative by accident.
+_ROUNDINGS = 100
+
+
+class PoissonNoise(Constants, Noise):
+    """data ~ Poisson(A s + background). It has no parameter. Give the model a `link`.
+
+    Args:
+        background: The expected count that does not come from s: one number, or one for each datum.
+    """
+
+    background: Tensor
+
+    @plain_modes
+    def __init__(self, *, background: Any = 0) -> None:
+        super().__init__()
+        self._hold(background=real_vector(background, "background", unchecked=True))
+
+    def covariance(self, observed: Tensor) -> Tensor:
+        raise ValueError(
+            "The variance of counts depends on the field. Give PoissonNoise to InverseModel when "
+            "you build it, and find the expected counts with posterior().predict(A)."
+        )
+
+    def hyperparameters(self) -> dict[str, Tensor]:
+        return {}
+
+    def check(self, observed: Tensor) -> None:
+        if len(self.background) > 1:
+            check_rows(self.background, "background", observed)
+        if not (self._background(observed.to(self.background.device)) >= 0).all():
+            raise ValueError("background must be zero or positive, wherever there is a datum.")
+
+    def law(self) -> Law:
+        return self
+
+    def check_data(self, data: Tensor) -> None:
+        if (wrong := (data < 0) | (data != data.round())).any():
+            raise ValueError(
+                f"PoissonNoise needs counts, but {int(wrong.sum())} of the data, such as "
+                f"{data[wrong][0]:g}, are negative or fractional. Give the raw counts, with any "
+                "exposure in A and any background as background=, and NaN for missing ones."
+            )
+
+    def expected(self, signal: Tensor, observed: Tensor) -> Tensor:
+        rates = signal + self._background(observed)
+        floor = _ROUNDINGS * torch.finfo(rates.dtype).eps * rates.abs().max()
+        return torch.where(rates > -floor, rates.clamp_min(floor), torch.nan)
+
+    def variances(self, expected: Tensor) -> Tensor:
+        return expected
+
+    def losses(self, expected: Tensor, data: Tensor) -> Tensor:
+        return expected - torch.xlogy(data, expected) + torch.lgamma(data + 1)
+
+    def predictive(self, expected: np.ndarray, spread: np.ndarray) -> Any:
+        # A gamma rate of that mean and variance.
+        shape = expected**2 / np.maximum(spread, 1e-9 * expected**2)
+        return scipy.stats.nbinom(shape, shape / (shape + expected))
+
+    def _background(self, observed: Tensor) -> Tensor:
+        is_one = len(self.background) == 1
+        return self.background if is_one else observed_rows(self.background, observed)

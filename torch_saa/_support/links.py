@@ -1,0 +1,88 @@
+"""s = link(u), entry by entry, for a field whose Gaussian prior is on u."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions.transforms import ExpTransform, Transform
+
+from .inputs import real_vector
+
+# In log units: the longest step that a linearised exponential is trusted for.
+_LOG_REACH = 2.0
+# Of the rule for a mean over a Gaussian.
+_NODES = 60
+
+
+@dataclass(frozen=True)
+class Link:
+    """A monotonic `function`. `reach` is the longest step in u that its tangent is good for."""
+
+    function: Callable[[Tensor], Tensor]
+    reach: float = math.inf
+
+    @property
+    def is_exponential(self) -> bool:
+        return self.function is torch.exp
+
+    def slope(self, u: Tensor) -> Tensor:
+        with torch.enable_grad():
+            u = u.detach().requires_grad_()
+            return torch.autograd.grad(self.function(u).sum(), u)[0]
+
+    def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of s, from those of u."""
+        if self.is_exponential:
+            first = (mean + variance / 2).exp()
+            return first, first.square() * variance.expm1()
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        middle, deviation = self.function(mean), variance.sqrt()
+        first, second = torch.zeros_like(mean), torch.zeros_like(mean)
+        for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
+            change = self.function(mean + node * deviation) - middle
+            first += weight * change
+            second += weight * change.square()
+        return middle + first, (second - first.square()).clamp_min(0)
+
+
+def as_link(link: Any) -> Link | None:
+    """From any form that `InverseModel` takes."""
+    if link is None:
+        return None
+    if isinstance(link, ExpTransform) or (isinstance(link, str) and link == "exp"):
+        return Link(torch.exp, _LOG_REACH)
+    if isinstance(link, str) and link == "softplus":
+        return Link(torch.nn.functional.softplus)
+    if isinstance(link, Transform):
+        if (
+            link.domain.event_dim
+            or not link(torch.tensor([-3.0, 0, 3], device="cpu")).isfinite().all()
+        ):
+            raise ValueError("link must act on each entry alone, and take every real number.")
+        return Link(link)
+    if not isinstance(link, tuple | list) or len(link) != 2:
+        raise ValueError(
+            'link must be "exp", "softplus", bounds (low, high) or a '
+            f"torch.distributions.Transform, but got {link!r}."
+        )
+    low, high = real_vector(link, "link", unchecked=True).tolist()
+    if not low < high or (math.isinf(low) and math.isinf(high)):
+        raise ValueError(
+            f"link's bounds must be (low, high) with low < high, and one finite, but got {link}."
+        )
+    return (
+        as_link("exp")
+        if (low, high) == (0, math.inf)
+        else Link(partial(_bounded, low, high), _LOG_REACH)
+    )
+
+
+def _bounded(low: float, high: float, u: Tensor) -> Tensor:
+    if math.isinf(high):
+        return low + u.exp()
+    return high - (-u).exp() if math.isinf(low) else low + (high - low) * u.sigmoid()
