@@ -22,6 +22,7 @@ LAYERS = [
     "_fit",
     "problems",
     "plot",
+    "check",
 ]
 
 

@@ -1,6 +1,6 @@
 """Learn the noise level and the prior of a large linear inverse problem from its data.
 
-The names below, and the modules `problems` and `plot`, are the whole public interface.
+The names below, and the modules `problems`, `plot` and `check`, are the whole public interface.
 """
 
 import importlib as _importlib
@@ -25,6 +25,7 @@ from ._noise.correlated import CorrelatedNoise
 from ._noise.gaussian import GaussianNoise
 from ._noise.poisson import PoissonNoise
 from ._noise.student import StudentNoise
+from ._operators.autograd import AutogradOperator
 from ._operators.forward import per_frame
 from ._operators.function import FunctionOperator
 from ._operators.nonlinear import NonlinearOperator
@@ -44,6 +45,7 @@ from ._support.errors import ConvergenceWarning
 __version__ = "0.1.0"
 
 __all__ = [
+    "AutogradOperator",
     "BlockPrior",
     "ChebyshevBasis",
     "ConvergenceWarning",

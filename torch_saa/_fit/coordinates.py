@@ -75,7 +75,7 @@ class _Block:
 
 
 class Coordinates:
-    """The vector x of the trainable parameters of `model`, but for those of a linear mean.
+    """The vector x of the trainable parameters of `models`, but for those of a linear mean.
 
     Attributes:
         is_logarithmic: A mask of the coordinates that are logarithms of their values.
@@ -85,13 +85,14 @@ class Coordinates:
         is_of_noise: Of those that belong to the noise alone.
     """
 
-    def __init__(self, model: InverseModel) -> None:
-        skipped = [x for trend in model.prior.trends() for x in trend.parameters]
-        self._blocks = [
-            _Block(name, raw, _constraint(model, name))
-            for name, raw in model.named_parameters()
-            if raw.requires_grad and not any(raw is other for other in skipped)
-        ]
+    def __init__(self, *models: InverseModel) -> None:
+        taken = {id(x) for model in models for t in model.prior.trends() for x in t.parameters}
+        self._blocks = []
+        for model in models:
+            for name, raw in model.named_parameters():
+                if raw.requires_grad and id(raw) not in taken:
+                    self._blocks.append(_Block(name, raw, _constraint(model, name)))
+                    taken.add(id(raw))
         self._sizes = [block.raw.numel() for block in self._blocks]
         if len(self) > _MAX_PARAMETERS:
             raise ValueError(
@@ -100,9 +101,10 @@ class Coordinates:
             )
         self.names = np.repeat([block.name for block in self._blocks], self._sizes)
         self.is_logarithmic = np.repeat([x.is_logarithmic for x in self._blocks], self._sizes) > 0
-        self.is_of_noise = self._owned_by(model.likelihood) & ~self._owned_by(model.prior)
-        self.is_variance = self._with_role(model, ("noise", "variance", "scale"))
-        self.is_length = self._with_role(model, ("length",))
+        self.is_of_noise = self._owned_by([x.likelihood for x in models])
+        self.is_of_noise &= ~self._owned_by([x.prior for x in models])
+        self.is_variance = self._with_role(models, ("noise", "variance", "scale"))
+        self.is_length = self._with_role(models, ("length",))
         self.is_scale = self.is_variance | self.is_length
 
     def __len__(self) -> int:
@@ -117,10 +119,23 @@ class Coordinates:
         """The parameters, through their constraints."""
         return _flatten([block.value() for block in self._blocks])
 
+    @property
+    def units(self) -> np.ndarray:
+        """See `rescale`."""
+        return _flatten([block.unit for block in self._blocks])
+
+    def labels(self) -> list[tuple[int, int]]:
+        """For each coordinate, the identity of its parameter and its place there."""
+        return [(id(x.raw), i) for x in self._blocks for i in range(x.raw.numel())]
+
+    def positions_in(self, whole: "Coordinates") -> np.ndarray:
+        """Where each of these coordinates is among those of `whole`."""
+        places = {label: i for i, label in enumerate(whole.labels())}
+        return np.array([places[label] for label in self.labels()], dtype=int)
+
     def values_at(self, x: np.ndarray) -> np.ndarray:
-        units = _flatten([block.unit for block in self._blocks])
         with np.errstate(over="ignore"):
-            return np.where(self.is_logarithmic, np.exp(x) * (x > _LOG_TINY), x * units)
+            return np.where(self.is_logarithmic, np.exp(x) * (x > _LOG_TINY), x * self.units)
 
     @torch.no_grad()
     def set(self, x: np.ndarray) -> None:
@@ -170,16 +185,17 @@ class Coordinates:
         """The names of the parameters that sit on a bound of their constraint."""
         return [block.name for block in self._blocks if block.is_on_bound()]
 
-    def _owned_by(self, module: Module) -> np.ndarray:
-        owned = [any(x.raw is raw for raw in module.parameters()) for x in self._blocks]
+    def _owned_by(self, modules: list[Module]) -> np.ndarray:
+        theirs = {id(x) for module in modules for x in module.parameters()}
+        owned = [id(x.raw) in theirs for x in self._blocks]
         return np.repeat(owned, self._sizes) > 0
 
     @torch.enable_grad()
-    def _with_role(self, model: InverseModel, roles: tuple[str, ...]) -> np.ndarray:
+    def _with_role(self, models: tuple[InverseModel, ...], roles: tuple[str, ...]) -> np.ndarray:
         """A mask of the parameters that are a term or a factor of a value with such a role."""
         found = np.zeros(len(self), dtype=bool)
         values = self.values()
-        for record in hyperparameters_of(model):
+        for record in (x for model in models for x in hyperparameters_of(model)):
             if record.role in roles:
                 total = record.value.sum()
                 slopes = self.gradient(total)

@@ -25,6 +25,7 @@ class Tangents:
     """What each coordinate changes at `x`.
 
     Attributes:
+        copies: Data sets, for which z stands.
         vector: (m,) z, which may be from a nearby θ.
         columns: (m, 2 K) each ∂Ψ z / √2, then each ∂r.
         penalty_slope: (K,) of all that F holds besides the Gaussian terms.
@@ -32,6 +33,7 @@ class Tangents:
     """
 
     x: np.ndarray
+    copies: int
     vector: Tensor
     columns: Tensor
     penalty_slope: np.ndarray
@@ -74,7 +76,7 @@ class Information:
                 changes.append(self._changes(i, step, system, z, signal))
         of_psi, of_mean = (torch.cat(each, dim=1) for each in zip(*changes, strict=True))
         columns = torch.cat([of_psi / 2**0.5, of_mean], dim=1)
-        return Tangents(x, vector, columns, slope, (bend + bend.T) / 2)
+        return Tangents(x, system.copies, vector, columns, slope, (bend + bend.T) / 2)
 
     def curvature(
         self, tangents: Tangents, form: Tensor, weights: Tensor, gradient: np.ndarray
@@ -89,7 +91,7 @@ class Information:
         own = np.where(is_variance, own, 1)
         # Exact if the tangents are of the true z, and otherwise right to first order.
         forms = np.where(is_variance, mixed**2 / own, 1)
-        traces = gradient - tangents.penalty_slope + forms
+        traces = (gradient - tangents.penalty_slope) / tangents.copies + forms
         traces = np.where(is_variance & (traces > 0), traces, forms)
         ratios = traces / own
         for owned in (self._coordinates.is_of_noise, ~self._coordinates.is_of_noise):
@@ -97,7 +99,8 @@ class Information:
             if (beside := owned & is_variance).any():
                 ratios[owned & ~is_variance] = traces[beside].sum() / own[beside].sum()
         matrix = whole[:count, :count] * np.sqrt(np.outer(ratios, ratios))
-        matrix += whole[count:, count:] + tangents.penalty_bend
+        matrix = tangents.copies * (matrix + whole[count:, count:]) + tangents.penalty_bend
+        traces, forms = tangents.copies * traces, tangents.copies * forms
         totals = traces + np.abs(np.diag(tangents.penalty_bend))
         shares = np.where(is_variance, np.abs(np.diag(matrix)) / np.maximum(totals, 1e-300), 1)
         return Curvature(tangents.x, matrix, traces, forms, shares.clip(1e-30, 1))

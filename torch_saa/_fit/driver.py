@@ -1,7 +1,9 @@
 """`fit`, and the order of its stages."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,16 +15,19 @@ from .._support.errors import ConvergenceWarning
 from .._support.inputs import instance, integer, option, positive_number
 from .._support.modes import plain_modes
 from .._support.progress import Progress
-from .._support.state import frozen, snapshot
+from .._support.state import frozen, restored, snapshot
 from .alternation import Alternation
 from .coordinates import Coordinates
 from .descent import Limits, State, descend, stopping_gain
+from .joint import JointObjective
 from .objective import Objective
 from .outcome import outcome, with_laplace
 from .region import Region
 from .result import FitResult
 from .screening import screened_weights
 from .start import scanned_starts
+
+Fittable = InverseModel | SAAMarginalLogLikelihood
 
 # In log units. Lanczos might take for ever at a start of the user's that is further from ours.
 _PLAUSIBLE = 5.0
@@ -32,7 +37,7 @@ _SAME_BASIN = 0.5
 
 @plain_modes
 def fit(
-    model_or_mll: InverseModel | SAAMarginalLogLikelihood,
+    model_or_mll: Fittable | Sequence[Fittable],
     *,
     tolerance: float = 0.01,
     max_evaluations: int = 200,
@@ -43,30 +48,74 @@ def fit(
     If the fit is interrupted, or A raises an error, the model keeps the best θ so far.
 
     Args:
-        model_or_mll: A model, or a marginal likelihood whose options are to be used.
+        model_or_mll: A model, or a marginal likelihood whose options are to be used. Of a list
+            of them that share modules, F is the sum.
         tolerance: In nats. The fit stops when it expects to gain less than this, or less than
             the Monte Carlo noise could reveal. The exact method goes 10 to 100 times further.
         max_evaluations: The most evaluations of F.
         progress: Whether to show a progress bar. Default: only on a terminal.
     """
-    mll = as_objective(model_or_mll)
+    is_list = isinstance(model_or_mll, list | tuple | torch.nn.ModuleList)
+    mlls = _several(model_or_mll) if is_list else [as_objective(model_or_mll)]
     tolerance = positive_number(tolerance, "tolerance")
     limits = Limits(tolerance, integer(max_evaluations, "max_evaluations"))
     bar = Progress(option(progress, "progress", (None, True, False)), "fit")
-    mixture = as_noise(mll.model.likelihood).mixture()
+    mixture = as_noise(mlls[0].model.likelihood).mixture()
     with torch.enable_grad(), frozen([] if mixture is None else [mixture.log_weights]):
-        result = _run(mll, limits, bar)
+        result = _run(mlls[0], limits, bar) if len(mlls) == 1 else _run_jointly(mlls, limits, bar)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result
 
 
-def as_objective(model_or_mll: InverseModel | SAAMarginalLogLikelihood) -> SAAMarginalLogLikelihood:
+def as_objective(model_or_mll: Any) -> SAAMarginalLogLikelihood:
     """The marginal likelihood itself, or that of a model with default options."""
     if isinstance(model_or_mll, InverseModel):
         return SAAMarginalLogLikelihood(model_or_mll.likelihood, model_or_mll)
     description = "a model or its marginal likelihood"
     return instance(model_or_mll, "The first argument", SAAMarginalLogLikelihood, description)
+
+
+def _several(given: Any) -> list[SAAMarginalLogLikelihood]:
+    mlls = [as_objective(x) for x in given]
+    if not mlls or len({id(x.model) for x in mlls}) < len(mlls):
+        raise ValueError("fit needs a list of one or more models, with none of them twice.")
+    for seed, (entry, mll) in enumerate(zip(given, mlls, strict=True)):
+        if entry is not mll:
+            # With the same probes, the models' errors would add up.
+            mll.options = replace(mll.options, seed=seed)
+    return mlls
+
+
+def _run_jointly(mlls: list[SAAMarginalLogLikelihood], limits: Limits, bar: Progress) -> FitResult:
+    with torch.no_grad():
+        systems = [x.model.system() for x in mlls]
+    if any(x.workspace.linearization or x.noise_model.mixture() for x in systems):
+        raise ValueError(
+            "A list of models must be linear, with Gaussian noise. Otherwise add up their marginal "
+            "likelihoods in a training loop."
+        )
+    del systems
+    joint = JointObjective(mlls)
+    objective, best = joint.as_objective(), None
+    try:
+        bar.show("start")
+        with restored(torch.nn.ModuleList(x.model for x in mlls), on_success=False):
+            first = _first_state(objective, joint.start(), limits)
+        for best in descend(objective, first, limits):
+            _show(bar, objective, best, limits)
+        return joint.outcome(best or first)
+    except BaseException:
+        if best is not None:
+            joint.move_to(best.point)
+        raise
+    finally:
+        bar.close()
+
+
+def _show(bar: Progress, objective: Objective, best: State, limits: Limits) -> None:
+    status = f"evaluation {len(objective.history)}, F = {best.point.value:.2f}"
+    bar.show(status, best.gain, stopping_gain(best.point, limits))
 
 
 def _run(mll: SAAMarginalLogLikelihood, limits: Limits, bar: Progress) -> FitResult:
@@ -91,10 +140,10 @@ def _run(mll: SAAMarginalLogLikelihood, limits: Limits, bar: Progress) -> FitRes
     try:
         bar.show("start")
         for best in _best_so_far(objective, limits, alternation):
-            status = f"evaluation {len(objective.history)}, F = {best.point.value:.2f}"
-            bar.show(status, best.gain, stopping_gain(best.point, limits))
+            _show(bar, objective, best, limits)
         assert best is not None
-        result = outcome(objective, best, limits, alternation and alternation.reweighting, products)
+        reweighting = None if alternation is None else alternation.reweighting
+        result = outcome(objective, best, limits, reweighting, products)
         return result if linearization is None else with_laplace(result, mll, linearization)
     except BaseException:
         if best is None:

@@ -43,6 +43,7 @@ class Effort:
         flattest: The least curvature.
         steps: Of Lanczos, in the last evaluation.
         gain: In nats, what the step to it should gain.
+        copies: Data sets, each of which has the error of the log-determinant.
     """
 
     given: Options
@@ -54,6 +55,7 @@ class Effort:
     flattest: float = RIDGE
     steps: float = 0.0
     gain: float = math.inf
+    copies: int = 1
 
     @classmethod
     def first(cls, given: Options, system: System, is_trivial: bool) -> "Effort":
@@ -61,7 +63,8 @@ class Effort:
         is_open = "num_probes" in given.adaptive and not is_trivial
         is_huge = product_cost(system) > _HUGE and not given.is_exact(system)
         probes = (_HUGE_PROBES if is_huge else _NEAR_PROBES) if is_open else given.num_probes
-        return cls(given, len(system.data), probes, not given.adaptive, is_huge)
+        rows = system.batch.numel()
+        return cls(given, rows, probes, not given.adaptive, is_huge, copies=system.copies)
 
     def after(self, point: Point) -> "Effort":
         """With what an evaluation has shown."""
@@ -93,7 +96,7 @@ class Effort:
                 unseen = _NEAR_BIAS * self.scatter / math.sqrt(self.probes)
                 bias = min(unseen, _NEAR_SHIFT * math.sqrt(self.flattest))
                 tightening = _NEAR_TIGHTENING
-            tolerance = max(bias, lanczos.tolerance)
+            tolerance = max(bias / self.copies, lanczos.tolerance)
             lanczos = replace(lanczos, tolerance=tolerance, tightening=tightening)
         few = "num_probes" in given.adaptive and not self.is_near
         if few and self.steps >= MANY_STEPS:

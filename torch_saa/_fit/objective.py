@@ -76,6 +76,11 @@ class Objective:
         x = self.agree(x)
         self.latest = None
         self.coordinates.set(x)
+        return self.evaluate_here(x, effort, near)
+
+    def evaluate_here(self, x: np.ndarray, effort: Effort, near: Point | None) -> Point:
+        """As `evaluate`, for a model that is at `x` already."""
+        self.latest = None
         system = self.model.system().for_many_products()
         work = partial(self._measure, x, system, near)
         point, self.latest = self.route.run(system, x, effort, near, work)

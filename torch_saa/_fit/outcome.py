@@ -11,6 +11,7 @@ from .._inference.hyperpriors import hyperparameters_of
 from .._inference.mll import SAAMarginalLogLikelihood
 from .._solvers.base import HeadStart
 from .._support.errors import ConvergenceWarning
+from .._support.roles import Hyperparameter
 from .._system.linearization import Linearization
 from .descent import Limits, State
 from .notes import notes_on
@@ -49,18 +50,32 @@ def outcome(
     system.leave(HeadStart, HeadStart(objective.route.factor, point.solution))
     records = hyperparameters_of(model)
     errors = Errors(records, coordinates, point, hessian, scatter)
-    notes = (*notes_on(system, records, errors, point), *tails, *_support_notes(objective, point))
-    notes += tuple(_idle_notes(objective, point))
+    notes = (*notes_on(system, records, errors, point), *tails)
+    products = system.workspace.products - earlier_products
+    return summary(objective, state, records, errors, notes, products)
+
+
+def summary(
+    objective: Objective,
+    state: State,
+    records: list[Hyperparameter],
+    errors: Errors,
+    notes: tuple[str, ...],
+    products: int,
+) -> FitResult:
+    """With the notes and the failures that the end of the descent gives reason for."""
+    point, coordinates = state.point, objective.coordinates
+    notes += (*_support_notes(objective, point), *_idle_notes(objective, point))
     failure = state.failure or _bound_failure(objective, point)
     success = f"Converged: about {max(state.gain, 0):.1g} nats are left to gain."
     return FitResult(
-        hyperparameters=model.hyperparameters(),
+        hyperparameters={x.name: x.value.tolist() for x in records},
         std_errors=errors.statistical,
         monte_carlo_errors=errors.monte_carlo,
         objective=point.value,
         objective_std_error=point.std_error,
         evaluations=len(objective.history),
-        products=system.workspace.products - earlier_products,
+        products=products,
         converged=not failure,
         message=f"The fit did not converge. {failure}" if failure else success,
         notes=notes,

@@ -83,7 +83,7 @@ def _units(model: InverseModel, coordinates: Coordinates) -> np.ndarray:
 
     A unit step changes A, or a mean that is linear in it, by about its own size.
     """
-    x, data = coordinates.get(), model.train_targets
+    x, data = coordinates.get(), model.system().data
     units, (low, high) = np.maximum(np.abs(x), 1), coordinates.limits()
     signs = rademacher(generator(0), model.prior.size, 1, data)
 

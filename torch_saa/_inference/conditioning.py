@@ -61,8 +61,15 @@ class Conditioning:
 
     @property
     def mean(self) -> Tensor:
-        """(n,)."""
+        """(n,). Of a batch, for the mean of its data."""
         return self._means[0]
+
+    @cached_property
+    def departures(self) -> Tensor:
+        """(n, B) what each data set adds to `mean`."""
+        batch = self.system.batch - self.system.batch.mean(dim=1, keepdim=True)
+        solver, cuts = self.solver(batch.shape[1]), self.column_blocks(batch.shape[1], "data sets")
+        return torch.cat([self.explain(batch[:, x], solver, self._tolerance) for x in cuts], dim=1)
 
     @property
     def prior_mean(self) -> Tensor:
@@ -119,7 +126,7 @@ class Conditioning:
         trends = self.system.trends
         if self.options.mean_uncertainty or trends.has_no_parameters:
             return self._refitted[0]
-        residual = (self.system.data - trends.seen_mean)[:, None]
+        residual = (self.system.batch.mean(dim=1) - trends.seen_mean)[:, None]
         return torch.stack(
             [trends.mean + self.spread(self._with_data(residual))[:, 0], trends.mean]
         )
@@ -128,10 +135,11 @@ class Conditioning:
     def _refitted(self) -> tuple[Tensor, Tensor]:
         """`_means` at the best β, and `trend_root`."""
         trends = self.system.trends
-        regression = Regression(trends, self.system.data)
-        solution = self._with_data(regression.rhs)
+        regression = Regression(trends, self.system.batch)
+        rhs = regression.rhs[:, : 1 + trends.count]
+        solution = self._with_data(rhs)
         fields = self.spread(solution)
-        best = regression.fit(regression.rhs.T @ solution, self._penalty)
+        best = regression.fit(rhs.T @ solution, self._penalty)
         mean = trends.fixed + trends.design @ best.coefficients
         of_mean = trends.design @ best.root
         root = torch.stack([of_mean - fields[:, 1:] @ best.weights_root, of_mean])
@@ -141,8 +149,12 @@ class Conditioning:
         solver = self.solver(1)
         if self._head_start is not None:
             solver.start_from(self._head_start.solutions)
+        return self.solve(rhs, solver, self._tolerance)
+
+    @property
+    def _tolerance(self) -> float:
         is_costly = _STEPS_PER_SOLVE * product_cost(self.system) > _COSTLY
-        return self.solve(rhs, solver, _FOR_SAMPLES if is_costly else TIGHT)
+        return _FOR_SAMPLES if is_costly else TIGHT
 
     def spread(self, weights: Tensor) -> Tensor:
         """Q Aᵀ `weights` (m, k)."""

@@ -19,18 +19,17 @@ from .._preconditioners.choice import Request, resolve
 from .._solvers.choice import Strategy
 from .._solvers.lanczos import LanczosOptions
 from .._support.errors import ConvergenceWarning
-from .._support.inputs import instance, integer, option, positive_number, real_matrix, real_vector
-from .._support.modes import plain_modes
+from .._support.inputs import instance, integer, option, positive_number, real_matrix
+from .._support.modes import plain_modes, refuse_transforms
 from .._support.random import draw_count
 from .._system.linearization import Linearization
 from .._system.system import System
+from .data import observed_targets
 from .hyperpriors import penalty_of
 from .model import InverseModel
-from .objective import DISTRIBUTIONS, Evaluation, Options
+from .objective import DISTRIBUTIONS, PROBES, Evaluation, Options
 from .relinearizing import settle
 
-# As in the paper. The fitted θ then scatters by at most a fifth of its standard error.
-_PROBES = 24
 # Calls in a row at which F is off by a nat for each datum. A line search returns sooner.
 _MAX_ASTRAY = 8
 
@@ -124,7 +123,7 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
             "num_probes": num_probes if isinstance(probes, str) else probes,
             "tolerance": tolerance,
         }
-        num_probes = _PROBES if num_probes is None else num_probes
+        num_probes = PROBES if num_probes is None else num_probes
         tolerance = LanczosOptions.tolerance if tolerance is None else tolerance
         lanczos = LanczosOptions(
             positive_number(tolerance, "tolerance", allow_zero=True),
@@ -134,8 +133,10 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         )
         # A user's probes have one row for each datum, and not one for each gap.
         strategy = Strategy(method, preconditioner, lanczos, through_gaps=isinstance(probes, str))
-        rows = len(model.train_targets)
-        count = draw_count(num_probes, model.train_targets, "num_probes", minimum=2)
+        rows = model.train_targets.shape[-1]
+        count = draw_count(
+            num_probes, torch.atleast_2d(model.train_targets)[0], "num_probes", minimum=2
+        )
         probes = _checked(probes, rows)
         self._astray = 0
         self._is_linearized = any(isinstance(x, Linearization) for x in model.modules())
@@ -167,26 +168,25 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
 
     @plain_modes
     def forward(self, function_dist: MultivariateNormal, target: Any) -> Tensor:
-        """The scalar −(F + (m/2) log 2π) / m, for `function_dist` = `model()`."""
+        """The scalar −(F + (m/2) log 2π) / m, for `function_dist` = `model()`.
+
+        `target` is (m,), or a batch (B, m) whose sets all count in F and in m. It gets a gradient.
+        """
+        refuse_transforms()
         instance(function_dist, "The first argument", MultivariateNormal, "the result of model()")
         signal, mean = function_dist.lazy_covariance_matrix, function_dist.mean
         if not isinstance(signal, Operator):
             raise ValueError("The first argument must be model(), without the likelihood's noise.")
-        if target is not self.model.train_targets:
-            target = real_vector(target, "target", allow_nan=True).to(mean)
-            if target.isnan().any():
-                raise ValueError(
-                    "target must be finite, but has NaN. Build the model with drop_missing=True, "
-                    "and pass model.train_targets, which holds the data without their gaps."
-                )
         system = getattr(function_dist, "system", None)
         if system is None or system.workspace not in self.model.children():
             system = self.model.system()
-        is_given = system.observed | system.workspace.masked.to(mean.device)
-        if len(target) == is_given.sum():
-            target = target[system.observed[is_given]]
-        if target.shape != mean.shape:
-            raise ValueError(f"target must have {len(mean)} entries, as model.train_targets has.")
+        if target is not self.model.train_targets:
+            source, masked = system.workspace.source, system.workspace.masked
+            target = observed_targets(target, "target", source, system.observed, masked, mean)
+        if mean.shape != system.data.shape:
+            raise ValueError(f"The first argument must be model(), with {len(system.data)} data.")
+        if target.ndim > 1 and system.noise_model.mixture():
+            raise ValueError("Outlier weights belong to one data set. Build a model for each.")
         if system.workspace.linearization is not None:
             if target.requires_grad or not torch.equal(target, self.model.train_targets):
                 raise ValueError(
@@ -194,12 +194,13 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
                     "and change them with set_train_data."
                 )
             target = system.data
-        found, estimate = self._evaluate(replace(system, signal=signal, data=target), mean)
-        self._astray = (self._astray + 1) * (found.bias > len(target))
+        system = replace(system, signal=signal, batch=torch.atleast_2d(target).T)
+        found, estimate = self._evaluate(system, mean)
+        self._astray = (self._astray + 1) * (found.bias > target.numel())
         if self._astray > _MAX_ASTRAY:
             self._astray = 0
             raise ValueError(f"The training loop stays where F has no meaning. {found.failure}")
-        return -(estimate.objective + self._log_normalizer(system)) / len(target)
+        return -(estimate.objective + self._log_normalizer(system)) / target.numel()
 
     @plain_modes
     def estimate(self) -> Estimate:
@@ -224,7 +225,7 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         return Diagnostics(
             log_evidence=-without_hyperprior.item() - self._log_normalizer(system),
             log_evidence_std_error=estimate.std_error,
-            degrees_of_freedom=len(system.data) - left_over.item(),
+            degrees_of_freedom=len(system.data) - left_over.item() / system.copies,
             reduced_chi2=(chi2 / left_over).item(),
         )
 
@@ -258,7 +259,7 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
 
     def _log_normalizer(self, system: System) -> float:
         spent = system.trends.count if self.options.restricted else 0
-        rows = 0 if system.given[1].law() else len(system.data)
+        rows = 0 if system.given[1].law() else system.batch.numel()
         return (rows - spent) * math.log(2 * math.pi) / 2
 
 

@@ -20,28 +20,31 @@ from .._operators.nonlinear import NonlinearOperator
 from .._operators.shards import is_sharded
 from .._preconditioners.choice import Request
 from .._priors.base import Prior
-from .._solvers.choice import Strategy
+from .._solvers.choice import AUTOMATIC, Strategy
 from .._solvers.lanczos import LanczosOptions
 from .._support.cache import Cache, same, version_of
 from .._support.constraints import hold_bounds
-from .._support.inputs import instance, integer, positive_number, real_vector
+from .._support.graphs import warn_if_cut
+from .._support.inputs import instance, integer, positive_number
 from .._support.links import as_link
 from .._support.memory import DEFAULT_MEMORY_LIMIT, limited_to
-from .._support.modes import plain_modes
+from .._support.modes import plain_modes, refuse_transforms
 from .._support.state import Constants, restored
 from .._support.team import Team
 from .._system.linearization import Linearization
 from .._system.system import System
 from .._system.workspace import Workspace
 from .conditioning import Conditioning, PosteriorOptions
+from .data import find_observed, observed_targets, read_data, with_graph
 from .hyperpriors import ExponentialDecay, decaying_terms, hyperparameters_of, penalty_of
+from .layer import PLAIN, MarginalCovariance, reconstruction
 from .linked import LinkedPosterior
 from .posterior import Posterior
 from .relinearizing import settle
 from .start import start_from_data
 
 FORMAT_VERSION = 2
-_AUTOMATIC = Strategy("auto", "auto", LanczosOptions())
+_FOR_TRAINED_DATA = "Pass them to mll(model(), data) or to model.reconstruct(data)"
 # For each noise with latent weights, the model whose data they are for.
 _SERVED: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
@@ -52,7 +55,7 @@ class InverseModel(Constants, GP):
     Args:
         A: (m, n). A torch tensor, a NumPy array, a SciPy sparse matrix, a SciPy or PyLops
             operator, a `LinearOperator` or a `NonlinearOperator`. The model is put on A's device.
-        data: (m,) measurements.
+        data: (m,) measurements, or (B, m) for B data sets that share A and θ.
         prior: On the n unknowns.
         noise: The start value of the noise variance, in squared units of the data.
         likelihood: A `Noise` (by default `GaussianNoise`), or a Gaussian one of GPyTorch's.
@@ -95,14 +98,17 @@ class InverseModel(Constants, GP):
         rate = positive_number(hyperprior_rate, "hyperprior_rate", allow_zero=True)
         memory_limit, team = positive_number(memory_limit, "memory_limit"), Team(distributed)
 
-        values = real_vector(data, "data", allow_nan=True)
-        shape, is_nonlinear = (len(values), prior.size), isinstance(A, NonlinearOperator)
+        warn_if_cut(data, "data", _FOR_TRAINED_DATA)
+        data = A.as_rows(data) if isinstance(A, Operator) else data
+        is_nonlinear = isinstance(A, NonlinearOperator)
         # A nonlinear A has no matrix until a first field is found.
-        operator, self._unusable_rows = as_given(
-            scipy.sparse.csr_array(shape) if is_nonlinear else A
-        )
+        if is_nonlinear:
+            blank = scipy.sparse.csr_array((len(read_data(data, "data", ())), prior.size))
+        operator, self._unusable_rows = as_given(blank if is_nonlinear else A)
+        values = read_data(data, "data", operator.shape[:1])
+        shape = values.shape[-1], prior.size
         team = Team(shared=True, shares_columns=False) if is_sharded(operator) else team
-        _check_shape(operator, len(values), prior)
+        _check_shape(operator, shape[0], prior)
         checks.check_linear(operator)
         if check_adjoint:
             checks.check_adjoint(operator)
@@ -113,7 +119,8 @@ class InverseModel(Constants, GP):
         # The name is part of the saved format.
         self._forward = Workspace(operator, team, memory_limit, linearization)
         self.prior, self.likelihood, self._drop_missing = prior, likelihood, drop_missing
-        self._hold(train_targets=values[:0], _observed=values[:0] > 0)
+        self._hold(train_targets=values.new_zeros(0), _observed=values.new_zeros(0) > 0)
+        self._cache = Cache()
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION, device="cpu"))
         if rate:
             GP.register_prior(self, "hyperprior", ExponentialDecay(rate), decaying_terms)
@@ -143,15 +150,17 @@ class InverseModel(Constants, GP):
             raise ValueError(
                 "The model has no inputs: A is fixed. Call set_train_data(targets=data)."
             )
-        values = real_vector(targets, "targets", allow_nan=True)
+        warn_if_cut(targets, "targets", _FOR_TRAINED_DATA)
         observed = self._observed.cpu()
-        if len(values) == len(self.train_targets):
-            absent = values.new_full(observed.shape, torch.nan).masked_fill(self._forward.masked, 0)
-            values = absent.masked_scatter(observed, values)
-        if len(values) != len(observed):
+        lengths = len(observed), int(observed.sum())
+        values = read_data(self._forward.source.as_rows(targets), "targets", lengths)
+        if values.shape[-1] == lengths[1]:
+            absent = values.new_full((*values.shape[:-1], len(observed)), torch.nan)
+            values = absent.masked_fill(self._forward.masked, 0).masked_scatter(observed, values)
+        if values.shape[-1] != len(observed):
             raise ValueError(
                 f"targets must have one entry for each of the {len(observed)} rows of A, but has "
-                f"{len(values)}. For another A, build another model."
+                f"{values.shape[-1]}. For another A, build another model."
             )
         self._take_data(values)
         if mixture := as_noise(self.likelihood).mixture():
@@ -188,8 +197,45 @@ class InverseModel(Constants, GP):
 
     @plain_modes
     def marginal_covariance(self) -> Operator:
-        """Ψ = A Q Aᵀ + R (m, m) as a `LinearOperator`. Differentiable."""
-        return self.system().psi
+        """Ψ = A Q Aᵀ + R (m, m) as a `LinearOperator`. Differentiable, as are its `solve`,
+        `logdet` and `inv_quad_logdet`.
+        """
+        system = self.system()
+        return MarginalCovariance(system.signal, system.noise, system=system)
+
+    @plain_modes
+    def reconstruct(self, data: Any = None, *, mean: Any = None) -> Tensor:
+        """The posterior mean (n,) or (B, n), differentiable in `data`, `mean`, θ and A.
+
+        Args:
+            data: (m,) or (B, m), in any shape that the model takes. Default: its own.
+            mean: (n,) or (B, n), in place of the prior's.
+        """
+        refuse_transforms()
+        system, targets, size = self.system(), self.train_targets, self.prior.size
+        if self._forward.linearization is not None or system.noise_model.mixture():
+            raise ValueError(
+                "reconstruct needs a linear model with Gaussian noise, for its gradient to be "
+                "right. Use model.posterior().mean."
+            )
+        if data is not None:
+            source, masked = self._forward.source, self._forward.masked
+            targets = observed_targets(data, "data", source, self._observed, masked, targets)
+        is_batch = targets.ndim > 1 or _is_single_row(data, targets.shape[-1])
+        if mean is not None:
+            is_batch |= _is_single_row(mean, size)
+            mean = with_graph(mean, "mean", (size,), targets)
+            counts = {len(x) for x in (mean, targets) if x.ndim > 1}
+            if mean.shape[-1] != size or len(counts) > 1:
+                raise ValueError(
+                    f"mean must have shape ({size},), or a row of that for each data set, but has "
+                    f"shape {tuple(mean.shape)}. Flatten images."
+                )
+            is_batch, mean = is_batch or mean.ndim > 1, torch.atleast_2d(mean).T
+        with torch.no_grad():
+            numerics = self._conditioning(PLAIN, self._cache)
+        fields = reconstruction(system, numerics, torch.atleast_2d(targets).T, mean).T
+        return fields if is_batch else fields[0]
 
     @plain_modes
     def forward(self, *points: Any) -> MultivariateNormal:
@@ -199,8 +245,9 @@ class InverseModel(Constants, GP):
                 "model() takes no points, since A says what is observed. For the field given the "
                 "data use model.posterior(), and for new places model.posterior().at(locations)."
             )
+        refuse_transforms()
         self._share_state()
-        self._settle(_AUTOMATIC, averaged=False)
+        self._settle(AUTOMATIC, averaged=False)
         system = self.system()
         distribution = MultivariateNormal(system.trends.seen_mean, system.signal)
         # So that a likelihood can tell which of its rows have a datum.
@@ -269,7 +316,12 @@ class InverseModel(Constants, GP):
 
     def _take_data(self, values: Tensor) -> None:
         """Errors come before any change."""
-        observed, workspace = _find_observed(values, self._drop_missing), self._forward
+        observed, workspace = find_observed(values, self._drop_missing), self._forward
+        if values.ndim > 1 and (workspace.linearization or as_noise(self.likelihood).mixture()):
+            raise ValueError(
+                "A batch of data needs a linear model with Gaussian noise. Build a model for each "
+                "set, and add up their marginal likelihoods in a training loop."
+            )
         check_usable(self._unusable_rows[observed.numpy()[self._unusable_rows]], "A")
         masked = workspace.masked_rows(values)
         observed &= ~masked
@@ -283,7 +335,7 @@ class InverseModel(Constants, GP):
             workspace.keep_rows(observed)
             self.likelihood = cut_to_rows(given, observed).to(workspace.operator.zeros(0))
         workspace.masked = masked
-        self._hold(_observed=observed.to(device), train_targets=values[observed])
+        self._hold(_observed=observed.to(device), train_targets=values[..., observed])
         self.train_targets = self.train_targets.to(workspace.operator.zeros(0))
 
     def _begin_linearization(self) -> None:
@@ -334,7 +386,7 @@ class InverseModel(Constants, GP):
         return cache.get("conditioning", sources, condition)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"_cache": Cache()} | state)
         _SERVED[self.likelihood] = weakref.ref(self)
 
     def _save_to_state_dict(self, *args: Any) -> None:
@@ -378,13 +430,6 @@ def _check_constant(operator: Operator) -> None:
         )
 
 
-def _find_observed(data: Tensor, drop_missing: bool) -> Tensor:
-    observed = ~data.isnan()
-    if not observed.any():
-        raise ValueError("data must have at least one finite value, but all are NaN or masked.")
-    if not (observed.all() or drop_missing):
-        raise ValueError(
-            f"data must be finite, but {int((~observed).sum())} of its entries are NaN or masked. "
-            "Pass drop_missing=True to leave those rows out."
-        )
-    return observed
+def _is_single_row(given: Any, length: int) -> bool:
+    """A network's last minibatch may hold one set, and must keep its axis."""
+    return tuple(getattr(given, "shape", ())) == (1, length)

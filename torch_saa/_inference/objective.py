@@ -19,6 +19,8 @@ from .._system.trends import keep_trends
 
 T = TypeVar("T")
 
+# As in the paper. The fitted θ then scatters by at most a fifth of its standard error.
+PROBES = 24
 DISTRIBUTIONS = {"rademacher": rademacher, "gaussian": gaussian}
 # For weighing the exact method against Lanczos: generous, since the exact one has no error.
 _STEPS_PER_PROBE = 24
@@ -44,12 +46,14 @@ class Options:
 
     def is_exact(self, system: System) -> bool:
         """Whether the exact method is expected to be the cheaper."""
-        return self.strategy.is_exact(system, (self.num_probes + 1) * _STEPS_PER_PROBE)
+        return self.strategy.is_exact(system, (self.num_probes + system.copies) * _STEPS_PER_PROBE)
 
     def run(self, system: System, work: Callable[[Solver], T]) -> T:
         """`work` with the solver that these options stand for."""
         probes = partial(self.draw_probes, system.data)
-        return self.strategy.run(system, probes, self.num_probes + 1, _STEPS_PER_PROBE, work)
+        return self.strategy.run(
+            system, probes, self.num_probes + system.copies, _STEPS_PER_PROBE, work
+        )
 
 
 class Evaluation:
@@ -58,7 +62,7 @@ class Evaluation:
     Attributes:
         per_probe: (N,) F from each probe alone; N = 1 if it is exact. Differentiable.
         solution: (m, 1 + p) Ψ⁻¹ times the columns of `regression`.
-        weights: (m,) Ψ⁻¹ r.
+        weights: (m,) Ψ⁻¹ r, for a typical data set.
         bias: The part of the standard error that more probes would not reduce.
         failure: Why the result falls short, with the remedy; empty if it does not.
     """
@@ -67,12 +71,13 @@ class Evaluation:
         self, system: System, solver: Solver, penalty: Penalty, *, restricted: bool = False
     ) -> None:
         self.report = solver.report
-        self.regression = regression = Regression(system.trends, system.data)
-        self.logdets, form, self.solution = logdet_and_inverse_form(solver, regression.rhs)
+        self.regression = regression = Regression(system.trends, system.batch)
+        logdets, form, self.solution = logdet_and_inverse_form(solver, regression.rhs)
+        self.logdets, self._form = system.copies * logdets, form
         # F is stationary in β, so β needs no gradient.
-        best = regression.fit(form, penalty)
+        self.best = best = regression.fit(form, penalty)
         self.misfit = regression.misfit(form, best.weights)
-        self.weights = regression.combine(self.solution, best.weights)
+        self.weights = regression.combine_each(self.solution, best.weights)[:, system.typical]
         self.fitted = system.trends.fitted(best.coefficients, best.root.norm(dim=1))
         keep_trends(self.fitted)
         if restricted and system.trends.count:
@@ -88,10 +93,15 @@ class Evaluation:
                 f"and that each lies where its prior has density. {OPTIMISER_CURE}"
             )
         precision, rows, ratio = system.precision, len(system.data), self.report.signal_to_noise
-        rounding = precision.error(ratio, rows) * max(1, self.misfit.item() / rows)
+        rounding = precision.error(ratio, rows) * max(system.copies, self.misfit.item() / rows)
         rounding += 4 * precision.eps * (self.logdets[0].abs() + self.misfit).item()
         failure = self.report.failure or precision.failure(ratio, rows)
-        self.bias, self.failure = team.agree((self.report.truncation / 2 + rounding, failure))
+        truncation = system.copies * self.report.truncation / 2
+        self.bias, self.failure = team.agree((truncation + rounding, failure))
+
+    def misfit_at(self, coefficients: Tensor) -> Tensor:
+        """rᵀ Ψ⁻¹ r for another β (p,). Differentiable."""
+        return self.regression.misfit(self._form, self.regression.weights_of(coefficients))
 
     @property
     def std_error(self) -> float:

@@ -29,6 +29,7 @@ class Posterior:
 
     It is a view of its model. Each value is computed on first use, for the model's θ at that
     moment, and again after θ has changed. Values are in the unknowns' units and carry no gradient.
+    For a batch of B data sets they are (B, p), and each set has the same `covariance`.
     """
 
     def __init__(self, source: Callable[[], Conditioning], steps: tuple[Step, ...] = ()) -> None:
@@ -86,7 +87,7 @@ class Posterior:
         system = self._current().conditioning.system
         count = draw_count(count, system.trends.fixed, "count")
         rng = system.workspace.team.agree(generator(seed))
-        return self._ask(lambda view: view.sample(rng, count)).T
+        return self._ask(lambda view: view.sample(rng, count))
 
     def predict(self, L: Any) -> "Posterior":
         """The posterior of L s, without noise: a regional total, say, or rays that were held out.
@@ -149,7 +150,10 @@ class Posterior:
         return self._ask(lambda view: view.covariance_times(columns))
 
     def _variance_and_error(self) -> tuple[Tensor, Tensor]:
-        return self._ask(lambda view: view.variance_and_error)
+        variance, error = self._ask(lambda view: view.variance_and_error)
+        copies = self._current().conditioning.system.copies
+        shape = (copies, -1) if copies > 1 else (-1,)
+        return variance.expand(shape), error.expand(shape)
 
 
 def functionals(L: Any) -> Operator:

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from .._noise.base import Law
-from .._solvers.choice import Strategy
-from .._solvers.lanczos import LanczosOptions
+from .._solvers.choice import AUTOMATIC, Strategy
 from .._support.inputs import instance, integer
 from .._support.modes import plain_modes
 from .._support.random import generator
@@ -83,25 +82,28 @@ def cross_validate(
         seed: For the split and the draws.
     """
     system = instance(model, "model", InverseModel, "an InverseModel").system()
-    strategy = Strategy("auto", "auto", LanczosOptions())
+    strategy = AUTOMATIC
     options = PosteriorOptions(strategy, None, integer(num_samples, "num_samples", minimum=2), seed)
     members = _members(folds, system.observed.cpu().numpy(), generator(seed))
     penalty = partial(penalty_of, model)
-    errors, variances, noises = system.data.new_zeros(3, len(system.data))
+    variances, noises = system.data.new_zeros(2, len(system.data))
+    errors = torch.zeros_like(system.batch)
     for working, folds_of_it in _working_systems(model, strategy, members):
-        regression, trends = Regression(working.trends, working.data), working.trends
+        regression, trends = Regression(working.trends, working.batch), working.trends
         for fold in held_out(working, options, folds_of_it, regression.rhs):
-            of_design = fold.errors[:, 1:]
+            of_design = fold.errors[:, 1 : 1 + trends.count]
             in_fold = (of_design.square() / fold.variances[:, None]).sum(dim=0)
-            best = regression.fit(fold.form, penalty, fold.form.diagonal()[1:] + in_fold)
+            whole = system.copies * (fold.form.diagonal()[1 : 1 + trends.count] + in_fold)
+            best = regression.fit(fold.form, penalty, whole)
             # β is as the posterior would have it.
             weights = best.weights if trends.has_no_parameters else regression.present_weights()
-            errors[fold.rows] = regression.combine(fold.errors, weights)
+            errors[fold.rows] = regression.combine_each(fold.errors, weights)
             variances[fold.rows] = fold.variances + (of_design @ best.weights_root).square().sum(
                 dim=1
             )
         rows = np.concatenate(folds_of_it)
         noises[rows] = working.noise.diagonal()[rows]
+    errors = errors.T.reshape(model.train_targets.shape)
     if counts := system.given[1].law():
         return _of_counts(counts, system.given[0], errors, variances - noises, noises)
     law = scipy.stats.norm()

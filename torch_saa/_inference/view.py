@@ -33,9 +33,11 @@ class View:
         return reduce(lambda view, step: step.apply(view), steps, whole)
 
     def mean(self) -> Tensor:
-        """(p,)."""
+        """(p,), or (B, p) for a batch."""
         posterior, offset = self.conditioning, self.extension.offset
         values = self.extension.of(posterior.mean[:, None], posterior.prior_mean[:, None])[:, 0]
+        if posterior.system.copies > 1:
+            values = values + self.extension.matrix.times(posterior.departures).T
         return values if offset is None else values + offset
 
     @cached_property
@@ -62,13 +64,14 @@ class View:
         return result + root @ (root.T @ columns)
 
     def sample(self, rng: np.random.Generator, count: int) -> Tensor:
-        """(p, count)."""
-        rest, root = self.extension.remainder, self._trend_root
-        draws = self.mean()[:, None] + self.extension.matrix.times(
-            self.conditioning.deviations(rng, count)
-        )
-        draws += root @ gaussian(rng, root.shape[1], count, root)
-        return draws if rest is None else draws + rest.matrix.times(rest.sampler()(rng, count))
+        """(count, p), or (count, B, p) for a batch, whose sets share their draw of β."""
+        rest, root, mean = self.extension.remainder, self._trend_root, self.mean()
+        copies = self.conditioning.system.copies
+        draws = self.extension.matrix.times(self.conditioning.deviations(rng, count * copies))
+        draws += (root @ gaussian(rng, root.shape[1], count, root)).repeat_interleave(copies, dim=1)
+        if rest is not None:
+            draws += rest.matrix.times(rest.sampler()(rng, count * copies))
+        return mean + draws.T.reshape(count, *mean.shape)
 
     @cached_property
     def _trend_root(self) -> Tensor:

@@ -17,6 +17,7 @@ from .._support.constraints import (
     register_positive,
     set_positive,
     start_positive,
+    warn_of_cut_hyperparameter,
 )
 from .._support.inputs import option, positive_vector, real_vector
 from .._support.modes import plain_modes
@@ -55,6 +56,7 @@ class _Variances(Constants, Module):
 
     @noise.setter
     def noise(self, value: Any) -> None:
+        warn_of_cut_hyperparameter(value, "The noise variance", self)
         values = positive_vector(value, "The noise variance")
         if len(values) == len(self._order):
             values = values[np.argsort(self._order)]

@@ -77,6 +77,10 @@ class Operator(LinearOperator):
             entries[here] = (self @ units)[rows[here], position[here] - block.start]
         return entries
 
+    def as_rows(self, data: Any) -> Any:
+        """A user's `data`, with a last axis over the rows if they come in a shape of its own."""
+        return data
+
     def unit_vectors(self, block: slice) -> Tensor:
         """Columns of the identity: the inputs that pick `block` out of this matrix's columns."""
         units = self.zeros(self.shape[1], block.stop - block.start)

@@ -67,8 +67,8 @@ def as_given(value: Any, name: str = "A") -> Given:
         raise TypeError(f"{name} must be linear. For a nonlinear one, apply it to sample().")
     if callable(value):
         raise TypeError(
-            f"{name} is a function. Wrap it with its adjoint: "
-            "FunctionOperator(matvec, rmatvec, shape)."
+            f"{name} is a function. If it is linear and in torch, use AutogradOperator(function, "
+            "input_shape). Else give its adjoint, in FunctionOperator(matvec, rmatvec, shape)."
         )
     return _from_array(value, name)
 

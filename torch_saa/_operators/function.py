@@ -1,5 +1,7 @@
 """Matrix-free operators, from a user's pair of functions."""
 
+import warnings
+import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -8,11 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.graphs import leaves_of
 from .._support.inputs import instance, integers, real_array
+from .._support.modes import plain_modes
 from .base import Cast, Gradients, Operator
 
 # Nothing is known of a user's function, so it is taken to cost as much as an FFT product.
 COST_PER_ENTRY = 2000
+# The functions that have had their warning.
+_ON_THE_HOST: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 class FunctionOperator(Operator):
@@ -41,6 +47,7 @@ class FunctionOperator(Operator):
         input_dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
         _anchor: Tensor | None = None,
+        _arguments: dict[str, Any] | None = None,
     ) -> None:
         self._matvec = instance(matvec, "matvec", Callable, "a function")
         self._rmatvec = instance(rmatvec, "rmatvec", Callable, "a function")
@@ -56,15 +63,9 @@ class FunctionOperator(Operator):
             with suppress(TypeError):
                 _anchor = on_host.to(device)
         self._anchor = on_host if _anchor is None else _anchor
-        super().__init__(
-            matvec=matvec,
-            rmatvec=rmatvec,
-            shape=self._shape,
-            batched=batched,
-            input_dtype=input_dtype,
-            device=device,
-            _anchor=self._anchor,
-        )
+        own = {"matvec": matvec, "rmatvec": rmatvec, "shape": self._shape, "batched": batched}
+        own |= {"input_dtype": input_dtype, "device": device}
+        super().__init__(**(_arguments or own), _anchor=self._anchor)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -97,12 +98,13 @@ class FunctionOperator(Operator):
 
     def with_gradients(self) -> Operator:
         with torch.enable_grad():
-            leaves = _leaves(self.times(self.zeros(self.shape[1], 1) + 1))
+            leaves = leaves_of(self.times(self.zeros(self.shape[1], 1) + 1))
         return _Trainable(self, *leaves, leaves=leaves) if leaves else self
 
     def in_single(self) -> Operator:
         return Cast.to_single(self)
 
+    @plain_modes
     def _call(self, function: Callable, name: str, columns: Tensor, rows: int) -> Tensor:
         def checked(argument: Tensor) -> Tensor:
             # A copy, since the function may write to its argument or return a reused buffer.
@@ -114,11 +116,10 @@ class FunctionOperator(Operator):
             # An adjoint may itself be written with autograd.
             with torch.enable_grad():
                 result = function(argument)
-            return (
-                _check_result(result, name, argument, rows)
-                .to(columns.device)
-                .to(columns.dtype, copy=True)
-            )
+            result = _check_result(result, name, argument, rows)
+            if result.is_cpu and not columns.is_cpu and id(self._matvec) not in _ON_THE_HOST:
+                _warn_of_the_host(self._matvec, columns.device)
+            return result.to(columns.device).to(columns.dtype, copy=True)
 
         if self._batched:
             return checked(columns)
@@ -152,6 +153,7 @@ class _Trainable(Operator):
     def in_single(self) -> Operator:
         return Cast.to_single(self)
 
+    @plain_modes
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         with torch.enable_grad():
             form = (left.detach() * self.times(right.detach())).sum()
@@ -180,13 +182,11 @@ def _check_result(result: Any, name: str, argument: Tensor, rows: int) -> Tensor
     return result.reshape(expected)
 
 
-def _leaves(output: Tensor) -> tuple[Tensor, ...]:
-    """The trainable tensors that `output` was computed from."""
-    found, seen, pending = [], set(), [output.grad_fn]
-    while pending:
-        node = pending.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            found += [node.variable] if hasattr(node, "variable") else []
-            pending += [parent for parent, _ in node.next_functions]
-    return tuple(found)
+def _warn_of_the_host(matvec: Callable, device: torch.device) -> None:
+    with suppress(TypeError):
+        _ON_THE_HOST[id(matvec)] = matvec
+    warnings.warn(
+        f"A runs on the host, but the model is on {device}, so every product is copied there and "
+        "back. Write A in torch on that device, or keep the model on the CPU.",
+        stacklevel=2,
+    )

@@ -106,8 +106,8 @@ def start_backward(ctx: Any) -> None:
 class Psi(Sum):
     """signal + noise, which is A Q Aᵀ + R."""
 
-    def __init__(self, signal: Operator, noise: Operator) -> None:
-        super().__init__(signal, noise)
+    def __init__(self, signal: Operator, noise: Operator, **details: Any) -> None:
+        super().__init__(signal, noise, **details)
         self.signal, self.noise = signal, noise
 
     def _transpose_nonbatch(self) -> Operator:

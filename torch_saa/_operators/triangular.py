@@ -1,5 +1,8 @@
 """The inverse of a sparse triangular matrix."""
 
+import weakref
+from typing import cast
+
 import torch
 from scipy.sparse.linalg import spsolve_triangular
 from torch import Tensor
@@ -10,18 +13,31 @@ from .matrices import Sparse
 
 # A triangular solve over a product with the same matrix.
 SOLVE_COST = 2
+# If so many of the rows need the row before them, a device could only work on one at a time.
+_CHAIN = 0.5
+_HOST_COPIES: weakref.WeakKeyDictionary[Sparse, Sparse | None] = weakref.WeakKeyDictionary()
 
 
 def solve_lower(lower: Sparse, columns: Tensor, *, transposed: bool = False) -> Tensor:
     """W⁻¹ · columns (n, k), or W⁻ᵀ · columns, for a lower triangular W."""
+    if not columns.is_cpu and (on_host := _chain_on_host(lower)) is not None:
+        return solve_lower(on_host, columns.cpu(), transposed=transposed).to(columns.device)
     if not columns.is_cpu or torch.backends.mkl.is_available():
         return torch.triangular_solve(
             contiguous(columns), lower.csr, upper=False, transpose=transposed
         ).solution
     # On a CPU without MKL, torch has no sparse solve.
-    on_host = lower.to_scipy().T if transposed else lower.to_scipy()
-    solved = spsolve_triangular(on_host, columns.cpu().numpy(), lower=not transposed)
+    matrix = lower.to_scipy().T if transposed else lower.to_scipy()
+    solved = spsolve_triangular(matrix, columns.cpu().numpy(), lower=not transposed)
     return torch.from_numpy(solved).to(columns)
+
+
+def _chain_on_host(lower: Sparse) -> Sparse | None:
+    if lower not in _HOST_COPIES:
+        copy = cast(Sparse, lower.converted(lambda x: x.detach().cpu()))
+        is_chain = (copy.to_scipy().diagonal(-1) != 0).sum() > _CHAIN * lower.shape[0]
+        _HOST_COPIES[lower] = copy if is_chain else None
+    return _HOST_COPIES[lower]
 
 
 class TriangularInverse(Operator):

@@ -66,6 +66,8 @@ class GaussianPrior(SavedSmoothness, Constants, Prior):
         self.covar_module = instance(covar_module, "covar_module", Kernel, "a GPyTorch kernel")
         if covar_module.batch_shape:
             raise ValueError("covar_module must have no batch shape. Build one model for each.")
+        if type(covar_module).num_outputs_per_input is not Kernel.num_outputs_per_input:
+            _check_one_output(covar_module, self._domain.points[:1])
         self.mean_module = as_mean("zero" if mean_module is None else mean_module)
         self._hold(_points=self._domain.points, _scale=None)
         if not self._domain.has_axes and any(
@@ -289,13 +291,24 @@ class GaussianPrior(SavedSmoothness, Constants, Prior):
         }
 
     def _set_mean(self, value: Any) -> None:
-        before, self.mean_module = self.mean_module, as_mean(value).to(self._points)
+        before, self.mean_module = (
+            self.mean_module,
+            as_mean(value, self.parameters()).to(self._points),
+        )
         try:
             with torch.no_grad():
                 self._mean_values()
         except Exception:
             self.mean_module = before
             raise
+
+
+def _check_one_output(kernel: Kernel, point: Tensor) -> None:
+    if kernel.num_outputs_per_input(point, point) != 1:
+        raise ValueError(
+            "A kernel with several outputs for each point, such as MultitaskKernel, is not "
+            "supported. Use KroneckerPrior(tasks, space), with a prior over the tasks."
+        )
 
 
 def _other_kernel_values(kernel: Kernel) -> dict[str, tuple[Tensor, str]]:

@@ -54,7 +54,9 @@ class Matern(Kernel):
             x1, x2 = x1[..., :, None, :], x2[..., None, :, :]
         # Differences, not the expanded square, which cancels for points that are close.
         squares = [(a - b).square_() for a, b in zip(x1.unbind(-1), x2.unbind(-1), strict=True)]
-        rates = 2 * self.nu / self.lengthscale[0].square()
+        # A sampler may try a length whose square underflows, and 0 × ∞ would be NaN.
+        shortest = torch.finfo(x1.dtype).tiny ** 0.25
+        rates = 2 * self.nu / self.lengthscale[0].clamp_min(shortest).square()
         if len(rates) == 1:
             squares = [sum(squares[1:], squares[0])]
         scaled = [square * rate for square, rate in zip(squares, rates, strict=True)]

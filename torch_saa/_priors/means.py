@@ -1,6 +1,6 @@
 """Prior means. Those that are linear in their coefficients can be fitted in closed form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
@@ -10,9 +10,14 @@ from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor
 
 from .._support.constraints import is_unstarted, mark_unstarted
+from .._support.graphs import warn_if_cut
 from .._support.inputs import option, real_matrix, real_vector
 from .._support.modes import plain_modes
 from .._support.state import Constants
+
+_FOR_A_NETWORK = (
+    "Give the network as a gpytorch.means.Mean, or pass its output to model.reconstruct(mean=...)"
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Trend:
         assign: Sets β from (p,) values.
         start: The same, but only if β has no value yet. It also takes the field's amplitude.
         key: The name of β among the hyperparameters.
+        owner: What holds β, if no parameter does.
     """
 
     design: Tensor
@@ -34,6 +40,12 @@ class Trend:
     assign: Callable[[Tensor], None]
     start: Callable[[Tensor, float], None]
     key: str = "mean"
+    owner: torch.nn.Module | None = None
+
+    @property
+    def identity(self) -> int:
+        """The same in every model that shares this β."""
+        return id(self.parameters[0] if self.parameters else self.owner)
 
     def values(self) -> Tensor:
         """X β (n,)."""
@@ -100,6 +112,7 @@ class DriftMean(Constants, Mean):
     @plain_modes
     def __init__(self, X: Any) -> None:
         super().__init__()
+        warn_if_cut(X, "X", _FOR_A_NETWORK)
         covariates = real_matrix(X, "X")
         self._hold(covariates=covariates)
         self.register_buffer("beta", covariates.new_zeros(covariates.shape[1]))
@@ -126,7 +139,7 @@ def _of_drift(mean: DriftMean, points: Tensor) -> Trend:
     def start(coefficients: Tensor, amplitude: float) -> None:
         assign(mean.beta if mean.beta.any() else coefficients)
 
-    return Trend(mean.covariates, mean.beta, (), assign, start)
+    return Trend(mean.covariates, mean.beta, (), assign, start, owner=mean)
 
 
 @trend_of.register
@@ -179,8 +192,9 @@ class FixedMean(Mean):
         return self.values.expand(len(x))
 
 
-def as_mean(mean: Any) -> Mean:
-    """The module for any form of mean that `MaternPrior` takes."""
+def as_mean(mean: Any, own: Iterable[Tensor] = ()) -> Mean:
+    """The module for any form of mean that `MaternPrior` takes. `own` are the prior's tensors."""
+    warn_if_cut(mean, "The mean", _FOR_A_NETWORK, own)
     if isinstance(mean, Mean):
         return mean
     if isinstance(mean, str):

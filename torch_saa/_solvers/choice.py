@@ -103,6 +103,9 @@ class Strategy:
         return work(direct_solver(system))
 
 
+AUTOMATIC = Strategy("auto", "auto", LanczosOptions())
+
+
 def product_cost(system: System) -> float:
     """Of one Lanczos step on one vector, without the preconditioner."""
     return system.psi.cost + _LANCZOS_ENTRY_COST * len(system.data)

@@ -9,6 +9,7 @@ from gpytorch import Module
 from gpytorch.constraints import Positive
 from torch import Tensor
 
+from .graphs import warn_if_cut
 from .inputs import positive_vector
 
 # A start keeps this share of a bound away from it, where a transform has no slope.
@@ -42,6 +43,7 @@ def register_positive(module: Module, name: str, shape: tuple[int, ...]) -> None
 def set_positive(module: Module, name: str, value: Any, label: str) -> None:
     """Make `value` the new start of the raw parameter `name`. `label` names it in errors."""
     raw, constraint = getattr(module, name), getattr(module, f"{name}_constraint")
+    warn_of_cut_hyperparameter(value, label, module)
     vector = positive_vector(value, label)
     if len(vector) not in (1, raw.numel()):
         counts = "one number" if raw.numel() == 1 else f"one number or {raw.numel()}"
@@ -59,6 +61,12 @@ def set_positive(module: Module, name: str, value: Any, label: str) -> None:
             )
     with torch.no_grad():
         raw.copy_(start)
+
+
+def warn_of_cut_hyperparameter(value: Any, label: str, module: Module) -> None:
+    """If `value`, which `module` is to copy, comes from a user's trainable tensors."""
+    cure = "To train through it, compute it inside a kernel, a Prior or a Noise of your own"
+    warn_if_cut(value, label, cure, module.parameters())
 
 
 def start_positive(module: Module, name: str, value: Any) -> None:

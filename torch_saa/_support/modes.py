@@ -1,8 +1,9 @@
 """Leaving the modes of torch under which these numerics would go wrong."""
 
 import functools
-from collections.abc import Callable
-from contextlib import ExitStack
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -12,19 +13,57 @@ T = TypeVar("T")
 
 
 def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` without autocast, and with `no_grad` in place of `inference_mode`.
+    """Run `function` with no autocast, TF32 or compiler, and `no_grad` for `inference_mode`.
 
-    Half precision spoils a factorisation, and a cached inference tensor could never be trained on.
+    Half precision spoils a factorisation, a cached inference tensor could never be trained on, and
+    the solvers' steps depend on values.
     """
 
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+    def plainly(*args: P.args, **kwargs: P.kwargs) -> T:
         with ExitStack() as stack:
             if torch.is_inference_mode_enabled():
                 stack.enter_context(torch.inference_mode(False))
                 stack.enter_context(torch.no_grad())
             for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
                 stack.enter_context(torch.autocast(kind, enabled=False))
+            stack.enter_context(_without_tf32())
             return function(*args, **kwargs)
 
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        # Importing the compiler takes seconds, and nothing is compiled without it.
+        run = torch.compiler.disable(plainly) if "torch._dynamo" in sys.modules else plainly
+        return run(*args, **kwargs)
+
     return wrapped
+
+
+def refuse_transforms() -> None:
+    """Under `torch.func`, tensors have no values for a solver to decide by."""
+    if torch._C._are_functorch_transforms_active():  # noqa: SLF001
+        raise RuntimeError(
+            "torch_saa does not run under torch.func's grad, vmap or jacrev. Use backward() or "
+            "torch.autograd.grad, and give a batch as data of shape (B, m)."
+        )
+
+
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    backends = torch.backends
+    with ExitStack() as stack:
+
+        def hold(owner: object, name: str, value: object) -> None:
+            if (before := getattr(owner, name)) != value:
+                stack.callback(setattr, owner, name, before)
+                setattr(owner, name, value)
+
+        try:
+            if (precision := torch.get_float32_matmul_precision()) != "highest":
+                stack.callback(torch.set_float32_matmul_precision, precision)
+                torch.set_float32_matmul_precision("highest")
+            hold(backends.cudnn, "allow_tf32", False)
+        except RuntimeError:
+            # Once the newer switches have been used, torch refuses the older.
+            for owner in (backends.cuda.matmul, backends.cudnn.conv):  # type: ignore[attr-defined]
+                hold(owner, "fp32_precision", "ieee")
+        yield

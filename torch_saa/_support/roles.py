@@ -8,6 +8,7 @@ from gpytorch import Module
 from torch import Tensor
 
 from .constraints import parameters_of, value_of
+from .graphs import leaves_of
 from .inputs import option
 
 # "scale" is any further positive factor, such as that of one term in a sum of kernels.
@@ -32,6 +33,10 @@ class Hyperparameter:
     value: Tensor
     role: str
     owner: torch.nn.Module
+
+    def sources(self) -> set[int]:
+        """The identities of the parameters behind the value."""
+        return set(map(id, leaves_of(self.value)))
 
 
 def usual_role(key: str) -> str:

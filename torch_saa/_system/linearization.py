@@ -96,7 +96,7 @@ class Linearization(torch.nn.Module):
 
     def tangent(self) -> Tangent:
         """At the centre. Computed once."""
-        return self._cache.get("tangent", (self.centre, self._version()), self._tangent)
+        return self._cache.get("tangent", (self.centre, self._moving_version()), self._tangent)
 
     def forget_tangent(self) -> None:
         """Call this after trials elsewhere, if the centre stays. They may have spoiled J."""
@@ -127,7 +127,7 @@ class Linearization(torch.nn.Module):
             offset = (law.losses(expected, data) - gaussian).double().sum().item()
             return Working(shifted, self._noise(noise, variances, observed), offset)
 
-        state = self.centre, self.mean, self.inflation, self.ignored, self._version()
+        state = self.centre, self.mean, self.inflation, self.ignored, self._moving_version()
         with torch.no_grad():
             return self._cache.get("working", (state, data, observed, noise), compute)
 
@@ -168,7 +168,7 @@ class Linearization(torch.nn.Module):
         if isinstance(self._model, NonlinearOperator) and self._model.jacobian is not None:
             self._check_jacobian(observed)
 
-    def _version(self) -> Tensor | None:
+    def _moving_version(self) -> Tensor | None:
         return None if isinstance(self._model, NonlinearOperator) else fingerprint(self._model)
 
     def _field(self, u: Tensor) -> Tensor:

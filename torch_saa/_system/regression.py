@@ -40,21 +40,27 @@ class Regression:
     Ordinary least squares first takes out the bulk, and the columns of A X are made orthogonal and
     as long as what is left. So the solves with `rhs` (m, 1 + p) all need the same accuracy, and a
     large mean cancels nothing. A `form` is rhsᵀ Ψ⁻¹ rhs.
+
+    The B columns of a batch of `data` (m, B) share β. So it is fitted to their mean, and `rhs` has
+    their B departures from that as further columns.
     """
 
     def __init__(self, trends: Trends, data: Tensor) -> None:
         self._trends = trends
-        residual = data - trends.seen_fixed
+        data = data[:, None] if data.ndim == 1 else data
+        self._copies, self._width = data.shape[1], 1 + trends.count
+        residual = data.mean(dim=1) - trends.seen_fixed
+        departures = data - data.mean(dim=1, keepdim=True) if self._copies > 1 else data[:, :0]
         if not trends.count:
             self._triangle, self._bulk = data.new_zeros(0, 0), data.new_zeros(0)
-            self.rhs = residual[:, None]
+            self.rhs = torch.cat([residual[:, None], departures], dim=1)
             return
         basis, triangle = torch.linalg.qr(trends.seen_design)
         along = basis.T @ residual
         left = residual - basis @ along
         length = left.detach().norm().item() or residual.detach().norm().item() or 1.0
         self._triangle, self._bulk = triangle / length, along / length
-        self.rhs = torch.cat([left[:, None], basis * length], dim=1)
+        self.rhs = torch.cat([left[:, None], basis * length, departures], dim=1)
 
     @torch.no_grad()
     def fit(
@@ -63,6 +69,7 @@ class Regression:
         """The best β. If `form` is of part of the data, `whole` (p,) is its diagonal for all."""
         if not self._trends.count:
             return TrendFit(self._bulk, self._triangle, self._bulk, self._triangle)
+        form = self._copies * form[: self._width, : self._width]
         information = form[1:, 1:]
         sizes = (information.diagonal() if whole is None else whole).sqrt()
         values, vectors = torch.linalg.eigh((information / sizes / sizes[:, None]).nan_to_num(0))
@@ -80,20 +87,31 @@ class Regression:
 
     def present_weights(self) -> Tensor:
         """(p,) the weights that stand for β as it is."""
-        return self._triangle @ self._trends.coefficients - self._bulk
+        return self.weights_of(self._trends.coefficients)
+
+    def weights_of(self, coefficients: Tensor) -> Tensor:
+        """(p,) those that stand for this β."""
+        return self._triangle @ coefficients - self._bulk
 
     @staticmethod
     def combine(columns: Tensor, weights: Tensor) -> Tensor:
-        """(k,) what a linear map makes of the residual, from what it makes of `rhs` (k, 1 + p)."""
-        return columns[:, 0] - columns[:, 1:] @ weights
+        """(k,) what a linear map makes of the mean residual, from what it makes of `rhs`."""
+        return columns[:, 0] - columns[:, 1 : 1 + len(weights)] @ weights
+
+    def combine_each(self, columns: Tensor, weights: Tensor) -> Tensor:
+        """(k, B) likewise, of each residual."""
+        of_mean = self.combine(columns, weights)[:, None]
+        return of_mean + columns[:, self._width :] if self._copies > 1 else of_mean
 
     def misfit(self, form: Tensor, weights: Tensor) -> Tensor:
-        """rᵀ Ψ⁻¹ r."""
-        return self.combine(self.combine(form, weights)[None], weights)[0]
+        """rᵀ Ψ⁻¹ r, summed over a batch."""
+        of_mean = self.combine(self.combine(form, weights)[None], weights)[0]
+        return self._copies * of_mean + form.diagonal()[self._width :].sum()
 
     def information_logdet(self, form: Tensor) -> Tensor:
         """logdet((A X)ᵀ Ψ⁻¹ A X), which the restricted likelihood adds."""
-        diagonal = cholesky(form[1:, 1:]).diagonal() * self._triangle.diagonal()
+        information = self._copies * form[1 : self._width, 1 : self._width]
+        diagonal = cholesky(information).diagonal() * self._triangle.diagonal()
         return 2 * diagonal.abs().log().sum()
 
     def _unscaled(self, columns: Tensor) -> Tensor:

@@ -32,7 +32,8 @@ class System:
 
     Attributes:
         forward: A (m, n), without the rows that have no datum.
-        data: (m,).
+        data: (m,). Of a batch, a typical set.
+        batch: (m, B) every data set, where B may be 1.
         observed: True for those rows of the user's A that have a datum.
         covariance: Q (n, n).
         noise: R (m, m).
@@ -48,7 +49,7 @@ class System:
     """
 
     forward: Operator
-    data: Tensor
+    batch: Tensor
     observed: Tensor
     covariance: Counted
     noise: Operator
@@ -62,9 +63,15 @@ class System:
     version: Version
     given: tuple[Tensor, Noise]
     psi: Psi = field(init=False)
+    data: Tensor = field(init=False)
+    typical: int = field(init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "psi", Psi(self.signal, self.noise))
+        sizes = self.batch.detach().std(dim=0) if min(self.batch.shape) > 1 else None
+        typical = 0 if sizes is None else int(sizes.argsort()[len(sizes) // 2])
+        object.__setattr__(self, "typical", typical)
+        object.__setattr__(self, "data", self.batch[:, typical])
 
     @classmethod
     def build(
@@ -85,7 +92,7 @@ class System:
             data, noise, offset = workspace.linearization.working(forward, data, observed, noise)
         return cls(
             forward=forward,
-            data=data,
+            batch=torch.atleast_2d(data).T,
             observed=observed,
             covariance=covariance,
             noise=noise_covariance(noise, observed),
@@ -99,6 +106,11 @@ class System:
             version=version,
             given=given,
         )
+
+    @property
+    def copies(self) -> int:
+        """B."""
+        return self.batch.shape[1]
 
     @property
     def precision(self) -> Precision:
@@ -115,7 +127,7 @@ class System:
         return replace(
             self,
             forward=workspace.operator,
-            data=self.data[kept],
+            batch=self.batch[kept],
             observed=observed,
             noise=noise_covariance(self.noise_model, observed),
             signal=project(workspace.operator, self.covariance, workspace.team),
@@ -143,7 +155,7 @@ class System:
         return self.workspace.cache.find(name, self._everything())
 
     def _everything(self) -> tuple[Any, ...]:
-        return self.version.exact, self.data, version_of(self.prior), version_of(self.noise_model)
+        return self.version.exact, self.batch, version_of(self.prior), version_of(self.noise_model)
 
     def prior_sampler(self, *, rough: bool = False) -> Sampler:
         """As `Prior.sampler`. A draw counts as a product."""

@@ -77,6 +77,11 @@ class Workspace(torch.nn.Module):
         return self.tally.products
 
     @property
+    def source(self) -> Operator:
+        """A as the user gave it, with every row."""
+        return self._source
+
+    @property
     def memory(self) -> float:
         """The bytes that an automatic choice may count on."""
         return min(self.memory_limit, available_memory(self.operator.device))
@@ -102,18 +107,18 @@ class Workspace(torch.nn.Module):
     def check_agreement(self, data: Tensor) -> None:
         """Refuse ranks that hold another A or other `data`, which has an entry for every row."""
         if self.team.shared:
-            known = data.nan_to_num().to(self._source.device)[:, None]
+            known = torch.atleast_2d(data).T.nan_to_num().to(self._source.device)
             sizes = [known.norm(), self._source.t_times(known).norm()]
             self.team.check_agreement(torch.stack(sizes))
 
     def masked_rows(self, data: Tensor) -> Tensor:
         """A mask of the rows of the user's A that are zero, and whose `data` are exactly zero."""
-        masked = data == 0
+        masked = (torch.atleast_2d(data) == 0).all(dim=0)
         if self.linearization is not None and self.linearization.is_costly:
             return masked & False
         if masked.any():
             masked &= zero_rows(self._source)
-        return masked if data[~masked].isfinite().any() else masked & False
+        return masked if data[..., ~masked].isfinite().any() else masked & False
 
     def keep_rows(self, observed: Tensor) -> None:
         """Make `operator` the rows of the user's A that the mask `observed` marks."""

@@ -1,0 +1,184 @@
+"""A linear torch function or module as A, with its adjoint from autograd."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain, product
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.inputs import instance, integers, real_array
+from .._support.modes import plain_modes
+from .._support.random import gaussian, generator
+from .function import FunctionOperator
+
+_DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
+# Relative: what float32's rounding leaves between two ways to one product.
+_SAME = 1e-4
+# What torch raises for an argument of the wrong dtype, device or shape.
+_REFUSALS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
+
+
+class AutogradOperator(FunctionOperator):
+    """A linear torch function, an `nn.Module` or a deepinv physics, as a matrix-free A.
+
+    The unknowns are the entries of its real input, in C order. Data may have the shape of its
+    output. A complex datum is two rows, its real part first, and each has the noise variance.
+
+    Args:
+        function: Of a tensor. If it has a method `A`, that is used, so no noise is added.
+        input_shape: Of that tensor. A leading batch axis of 1 may be left out.
+        adjoint: From an output to an input. Default: its `A_adjoint`, or else from autograd.
+    """
+
+    @plain_modes
+    def __init__(
+        self,
+        function: Any,
+        input_shape: Sequence[int],
+        *,
+        adjoint: Callable[[Tensor], Tensor] | None = None,
+        _products: "_Products | None" = None,
+        _anchor: Tensor | None = None,
+    ) -> None:
+        found = _products or _examine(function, integers(input_shape, "input_shape"), adjoint)
+        self._products = found
+        super().__init__(
+            found,
+            found.t_times,
+            found.shape,
+            batched=True,
+            input_dtype=found.dtype.to_real(),
+            device=found.device,
+            _anchor=_anchor,
+            _arguments={"function": function, "input_shape": input_shape, "_products": found},
+        )
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """Of the function's result."""
+        return self._products.output_shape
+
+    def as_rows(self, data: Any) -> Any:
+        products = self._products
+        if not isinstance(data, Tensor):
+            parts = (np.ma.asarray(data).real, np.ma.asarray(data).imag)
+            real, imaginary = (
+                torch.from_numpy(real_array(x, "data", unchecked=True)) for x in parts
+            )
+            data = torch.complex(real, imaginary) if np.iscomplexobj(data) else real
+        own = [x for x in self.output_shape if x > 1]
+        given = [x for x in data.shape if x > 1]
+        is_flat = data.is_complex() and given[-1:] == [math.prod(own)]
+        if not (is_flat or (given[-len(own) :] == own and len(given) <= len(own) + 1)):
+            if data.is_complex() or len(given) > 2:
+                raise ValueError(
+                    f"data must have A's output shape {self.output_shape}, or a batch of those, "
+                    f"but has shape {tuple(data.shape)}."
+                )
+            return data
+        if products.is_complex:
+            data = data if data.is_complex() else torch.complex(data.double(), 0 * data.double())
+            data = torch.view_as_real(data.resolve_conj()).masked_fill(
+                data.isnan()[..., None], torch.nan
+            )
+        return data.reshape(-1, self.shape[0]).squeeze(0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Products:
+    """If it `stacks`, the function takes several inputs along its leading axis."""
+
+    function: Callable[[Tensor], Tensor]
+    input_shape: tuple[int, ...]
+    output_shape: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+    is_complex: bool
+    adjoint: Callable[[Tensor], Tensor] | None = None
+    stacks: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.output_shape) * (1 + self.is_complex), math.prod(self.input_shape)
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        outputs = self._each(self.function, columns.T.to(self.dtype), self.input_shape)
+        return (torch.view_as_real(outputs).flatten(1) if self.is_complex else outputs).T
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        if self.adjoint is None:
+            inputs = columns.new_zeros(self.shape[1], columns.shape[1]).requires_grad_()
+            with torch.enable_grad():
+                outputs = self(inputs)
+            return torch.autograd.grad(outputs, inputs, columns.to(outputs), retain_graph=True)[0]
+        rows = columns.T.contiguous()
+        rows = torch.view_as_complex(rows.unflatten(1, (-1, 2))) if self.is_complex else rows
+        return self._each(self.adjoint, rows, self.output_shape).real.T
+
+    def _each(self, function: Callable, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
+        if not self.stacks:
+            return torch.stack([function(x.reshape(shape)).flatten() for x in rows])
+        inner = shape[1:] if self.input_shape[0] == 1 == shape[0] else shape
+        return function(rows.reshape(-1, *inner).contiguous()).reshape(len(rows), -1).resolve_conj()
+
+
+def _examine(given: Any, shape: tuple[int, ...], adjoint: Any) -> _Products:
+    function = given.A if callable(getattr(given, "A", None)) else given
+    instance(function, "function", Callable, "a torch function or module")
+    instance(adjoint, "adjoint", Callable | None, "a function")
+    found = replace(_first_that_runs(given, function, shape), adjoint=adjoint)
+    if adjoint is None and hasattr(given, "A_adjoint"):
+        own = replace(found, adjoint=given.A_adjoint)
+        if _agree(own, found):
+            found = own
+        else:
+            warnings.warn(
+                "A_adjoint is not the exact adjoint of A, so that of autograd is used.",
+                stacklevel=4,
+            )
+    stacked = replace(found, stacks=True)
+    return stacked if _agree(stacked, found) else found
+
+
+def _first_that_runs(given: Any, function: Callable, shape: tuple[int, ...]) -> _Products:
+    errors = []
+    for full, (dtype, device) in product((shape, (1, *shape)), _placements(given)):
+        probe = gaussian(generator(0), math.prod(shape), 1, torch.zeros(0)).reshape(full)
+        try:
+            output = function(probe.to(device, dtype))
+        except _REFUSALS as error:
+            errors.append(error)
+            continue
+        instance(output, "The function's result", Tensor, "one tensor")
+        return _Products(function, full, tuple(output.shape), dtype, device, output.is_complex())
+    raise ValueError(
+        f"The function takes no tensor of shape {shape}. Check input_shape. {errors[0]}"
+    ) from errors[0]
+
+
+def _placements(given: Any) -> Iterator[tuple[torch.dtype, torch.device]]:
+    """To try in turn: those of a module's own tensors come first."""
+    owner = getattr(given, "__self__", given)
+    own = chain(owner.parameters(), owner.buffers()) if isinstance(owner, torch.nn.Module) else ()
+    tensors = [x for x in own if x.dtype in _DTYPES and x.ndim]
+    yield from ((x.dtype.to_real(), x.device) for x in tensors[:1])
+    devices = [*(x.device for x in tensors[:1]), torch.device("cpu")]
+    # A closure may hold its tensors on a device.
+    devices += [torch.device("cuda")] * torch.cuda.is_available()
+    yield from ((dtype, device) for device in devices for dtype in _DTYPES)
+
+
+@torch.no_grad()
+def _agree(shortcut: _Products, plain: _Products) -> bool:
+    like = torch.zeros(0, dtype=plain.dtype.to_real(), device=plain.device)
+    y, x = (gaussian(generator(0), size, 3, like) for size in plain.shape)
+    with suppress(*_REFUSALS):
+        pairs = (shortcut(x), plain(x)), (shortcut.t_times(y), plain.t_times(y))
+        return all(a.shape == b.shape and (a - b).norm() <= _SAME * b.norm() for a, b in pairs)
+    return False
