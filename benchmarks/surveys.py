@@ -32,6 +32,11 @@ def coverages(survey, model):
     return [np.mean(abs(x.mean.numpy() - y) <= 1.96 * x.stddev.numpy()) for x, y in views]
 
 
+def sees_level(survey):
+    """Under differences the posterior is relative to a level that is held, as the fit notes."""
+    return survey.kinds["operator"] != "differences"
+
+
 def try_small(seed, method="auto"):
     """Nats short of the best F, whether the fit converged, and any coverages that should hold."""
     survey = Survey(seed)
@@ -39,7 +44,7 @@ def try_small(seed, method="auto"):
     result = quiet_fit(model, method=method)
     # Heavy tails have the Gaussian model as their limit, so they must do at least as well.
     short = common.exact_objective(model) - DenseProblem(survey).least()
-    is_right = survey.kinds["truth"] == "prior" and result.converged
+    is_right = survey.kinds["truth"] == "prior" and result.converged and sees_level(survey)
     return short, result.converged, coverages(survey, model) if is_right else None
 
 
@@ -70,7 +75,7 @@ def known(args):
     def row(domain, drift):
         kinds = {"domain": domain, "drift": drift, "truth": "prior", "noise": "weights"}
         seeds = range(args.first, args.first + (args.count or 100))
-        surveys = (Survey(seed, **kinds) for seed in seeds)
+        surveys = filter(sees_level, (Survey(seed, **kinds) for seed in seeds))
         return f"{np.mean([coverages(x, x.model(known=True))[1] for x in surveys]):.1%}"
 
     domains = ("points", "grid", "masked", "sphere points", "sphere grid", "frames", "blocks")

@@ -83,11 +83,35 @@ def change_of_own_data(rank):
     return (model.train_targets - data).abs().max().item()
 
 
+class Loss(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        prior = saa.MaternPrior(saa.Grid(12), variance=1, lengthscale=0.3, mean="zero")
+        model = saa.InverseModel(dense.uniform(0, 9, 12), torch.ones(9), prior, noise=0.1)
+        self.mll = saa.SAAMarginalLogLikelihood(model.likelihood, model)
+
+    def forward(self, data):
+        return -self.mll(self.mll.model(), data)
+
+
+def trained(loss, data):
+    optimizer = torch.optim.SGD(loss.parameters(), lr=0.1)
+    for _ in range(5):
+        optimizer.zero_grad()
+        loss(data).backward()
+        optimizer.step()
+    return torch.nn.utils.parameters_to_vector(loss.parameters()).detach()
+
+
 if __name__ == "__main__":
-    torch.distributed.init_process_group("gloo")
+    # With no backend named, torch reports it as undefined.
+    torch.distributed.init_process_group()
     rank = torch.distributed.get_rank()
     found = solve(True, "die" in sys.argv and rank == 1)
     found["change of own data"] = change_of_own_data(rank)
+    both = dense.normal(0, 2, 9)
+    in_parallel = trained(torch.nn.parallel.DistributedDataParallel(Loss()), both[rank])
+    found["data parallel"] = in_parallel, trained(Loss(), both)
     forms = torch.clone, torch.Tensor.to_sparse, as_functions if rank else torch.clone
     found["shards"] = [in_shards(form) for form in forms]
     found["unequal widths"] = unequal_widths(rank)

@@ -36,6 +36,7 @@ def test_two_ranks_share_the_work_and_agree_despite_their_rounding(tmp_path, por
     assert_close(second["draw"], first["draw"], 1e-5)
     assert max(first["calls"], second["calls"]) < 0.65 * alone["calls"]
     assert second["change of own data"] == 0
+    assert_close(*second["data parallel"], 1e-9)
     whole = distributed_worker.in_shards(None)
     for rank in (first, second):
         assert "[4, 5]" in rank["unequal widths"]

@@ -106,6 +106,9 @@ def chandra_file(folder):
 
 
 ARGUMENTS = {
+    "edges": lambda _: ["--size=8", "--angles=24"],
+    "learned_mean": lambda _: ["--size=6", "--steps=3"],
+    "mri": lambda _: ["--size=8"],
     "etex": etex_file,
     "coompana_mt": coompana_file,
     "chandra_arlac": chandra_file,

@@ -20,6 +20,7 @@ LAYERS = [
     "_solvers",
     "_inference",
     "_fit",
+    "_edges",
     "problems",
     "plot",
     "check",

@@ -14,6 +14,8 @@ from ._domains.points import Points
 from ._domains.rays import straight_rays
 from ._domains.sphere_grid import SphereGrid
 from ._domains.sphere_points import SpherePoints
+from ._edges import engine as _edge_engine  # noqa: F401
+from ._edges.prior import EdgePrior
 from ._fit.driver import fit
 from ._fit.result import FitResult
 from ._inference.mll import Diagnostics, Estimate, SAAMarginalLogLikelihood
@@ -54,6 +56,7 @@ __all__ = [
     "Diagnostics",
     "Domain",
     "DriftMean",
+    "EdgePrior",
     "Estimate",
     "FitResult",
     "FunctionOperator",

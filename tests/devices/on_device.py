@@ -11,6 +11,7 @@ from cases import objective_of
 from dense import assert_close
 
 import torch_saa as saa
+from torch_saa import check
 from torch_saa._noise import correlated
 from torch_saa._solvers import choice
 
@@ -81,6 +82,30 @@ def test_new_places(build):
         return there.mean, there.variance, there.sample(seed=0)
 
     assert_same(work, build)
+
+
+def test_the_check_command(capsys):
+    assert check.main([DEVICE]) == 0, capsys.readouterr().out
+
+
+def test_reconstruct_and_its_gradient():
+    def work(model):
+        field = model.reconstruct()
+        return field, dense.gradient(field.sum(), model.parameters())
+
+    assert_same(work, cases.drift)
+
+
+def test_an_operator_on_the_host_warns_once():
+    case = cases.static()
+    A = case.A.numpy()
+    operator = saa.FunctionOperator(
+        lambda x: A @ x.numpy(), lambda y: A.T @ y.numpy(), A.shape, device="cpu"
+    )
+    model = saa.InverseModel(operator, case.data, case.model.prior)
+    with pytest.warns(UserWarning, match="runs on the host") as caught:
+        evaluate(model.to(DEVICE))
+    assert sum("runs on the host" in str(x.message) for x in caught) == 1
 
 
 def test_projector_that_lives_on_the_device():

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._inference.engine import engine_of
 from .._inference.mll import SAAMarginalLogLikelihood
 from .._inference.model import InverseModel
 from .._noise.foreign import as_noise
@@ -29,6 +30,7 @@ from .start import scanned_starts
 
 Fittable = InverseModel | SAAMarginalLogLikelihood
 
+TOLERANCE = 0.01
 # In log units. Lanczos might take for ever at a start of the user's that is further from ours.
 _PLAUSIBLE = 5.0
 # In log units: a start this near to an optimum would end there.
@@ -39,7 +41,7 @@ _SAME_BASIN = 0.5
 def fit(
     model_or_mll: Fittable | Sequence[Fittable],
     *,
-    tolerance: float = 0.01,
+    tolerance: float = TOLERANCE,
     max_evaluations: int = 200,
     progress: bool | None = None,
 ) -> FitResult:
@@ -55,14 +57,19 @@ def fit(
         max_evaluations: The most evaluations of F.
         progress: Whether to show a progress bar. Default: only on a terminal.
     """
-    is_list = isinstance(model_or_mll, list | tuple | torch.nn.ModuleList)
-    mlls = _several(model_or_mll) if is_list else [as_objective(model_or_mll)]
     tolerance = positive_number(tolerance, "tolerance")
     limits = Limits(tolerance, integer(max_evaluations, "max_evaluations"))
     bar = Progress(option(progress, "progress", (None, True, False)), "fit")
-    mixture = as_noise(mlls[0].model.likelihood).mixture()
-    with torch.enable_grad(), frozen([] if mixture is None else [mixture.log_weights]):
-        result = _run(mlls[0], limits, bar) if len(mlls) == 1 else _run_jointly(mlls, limits, bar)
+    is_list = isinstance(model_or_mll, list | tuple | torch.nn.ModuleList)
+    if isinstance(model_or_mll, InverseModel) and (engine := engine_of(model_or_mll.prior)):
+        result = engine.fit(model_or_mll, tolerance, limits.max_evaluations, bar)
+    else:
+        first, *others = _several(model_or_mll if is_list else [model_or_mll])
+        mixture = as_noise(first.model.likelihood).mixture()
+        with torch.enable_grad(), frozen([] if mixture is None else [mixture.log_weights]):
+            result = (
+                _run_jointly([first, *others], limits, bar) if others else _run(first, limits, bar)
+            )
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result

@@ -105,10 +105,9 @@ class FitResult:
                     lines.append(_row(f"{subject} std dev{suffix}", root, *row[1:] / (2 * root)))
                 else:
                     lines.append(_row(name.replace("_", " ") + suffix, *row))
-        lines.append(
-            f"F = {self.objective:.2f} +/- {self.objective_std_error:.2g} nats, "
-            f"after {self.evaluations} evaluations and {self.products} products."
-        )
+        value = f"F = {self.objective:.2f} +/- {self.objective_std_error:.2g} nats"
+        value = "There is no F" if np.isnan(self.objective) else value
+        lines.append(f"{value}, after {self.evaluations} evaluations and {self.products} products.")
         if self.forward_calls:
             lines.append(
                 f"That took {self.forward_calls} forward calls and {self.jacobian_calls} Jacobians."

@@ -25,6 +25,7 @@ from .._support.random import draw_count
 from .._system.linearization import Linearization
 from .._system.system import System
 from .data import observed_targets
+from .engine import engine_of
 from .hyperpriors import penalty_of
 from .model import InverseModel
 from .objective import DISTRIBUTIONS, PROBES, Evaluation, Options
@@ -116,6 +117,11 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         instance(model, "model (the second argument)", InverseModel, "an InverseModel")
         if not is_view_of(model.likelihood, likelihood):
             raise ValueError("likelihood must be model.likelihood. Give yours to InverseModel.")
+        if engine_of(model.prior):
+            raise ValueError(
+                f"{type(model.prior).__name__} has no marginal likelihood. Give the model itself "
+                "to fit, and compare priors by cross_validate."
+            )
         if restricted and not model.prior.trends():
             raise ValueError('restricted=True needs a learned mean: "constant" or a DriftMean.')
         super().__init__(model.likelihood, model)

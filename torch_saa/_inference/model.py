@@ -36,6 +36,7 @@ from .._system.system import System
 from .._system.workspace import Workspace
 from .conditioning import Conditioning, PosteriorOptions
 from .data import find_observed, observed_targets, read_data, with_graph
+from .engine import engine_of
 from .hyperpriors import ExponentialDecay, decaying_terms, hyperparameters_of, penalty_of
 from .layer import PLAIN, MarginalCovariance, reconstruction
 from .linked import LinkedPosterior
@@ -133,8 +134,11 @@ class InverseModel(Constants, GP):
             if (mixture := as_noise(self.likelihood).mixture()) is not None:
                 mixture.mark_observed(self._observed)
             self._begin_linearization()
-            with torch.no_grad():
-                start_from_data(self.system())
+            if engine := engine_of(prior):
+                engine.check(self)
+            else:
+                with torch.no_grad():
+                    start_from_data(self.system())
             self._share_state()
 
     @plain_modes
@@ -292,6 +296,8 @@ class InverseModel(Constants, GP):
             None if num_samples is None else integer(num_samples, "num_samples", minimum=2),
             integer(seed, "seed", minimum=0),
         )
+        if engine := engine_of(self.prior):
+            return engine.posterior(self, options)
         source = partial(self._conditioning, options, Cache())
         link = getattr(self._forward.linearization, "link", None)
         return (

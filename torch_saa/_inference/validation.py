@@ -21,6 +21,7 @@ from .._support.tables import label_index
 from .._system.regression import Regression
 from .._system.system import System
 from .conditioning import PosteriorOptions
+from .engine import engine_of
 from .held_out import held_out
 from .hyperpriors import penalty_of
 from .model import InverseModel
@@ -81,9 +82,13 @@ def cross_validate(
             fold has more data than that.
         seed: For the split and the draws.
     """
-    system = instance(model, "model", InverseModel, "an InverseModel").system()
+    count = integer(num_samples, "num_samples", minimum=2)
+    if engine := engine_of(instance(model, "model", InverseModel, "an InverseModel").prior):
+        split = partial(_members, folds, rng=generator(seed))
+        return _scored(*engine.held_out(model, split, count, seed), None)
+    system = model.system()
     strategy = AUTOMATIC
-    options = PosteriorOptions(strategy, None, integer(num_samples, "num_samples", minimum=2), seed)
+    options = PosteriorOptions(strategy, None, count, seed)
     members = _members(folds, system.observed.cpu().numpy(), generator(seed))
     penalty = partial(penalty_of, model)
     variances, noises = system.data.new_zeros(2, len(system.data))
@@ -106,17 +111,17 @@ def cross_validate(
     errors = errors.T.reshape(model.train_targets.shape)
     if counts := system.given[1].law():
         return _of_counts(counts, system.given[0], errors, variances - noises, noises)
-    law = scipy.stats.norm()
     if mixture := system.noise_model.mixture():
         of_signal = (variances - system.noise.diagonal()).clamp_min(0)
         variances = of_signal + mixture.typical_variances(system.observed)
-        law = scipy.stats.t(mixture.dof.item())
+    return _scored(errors, variances, mixture.dof.item() if mixture else None)
+
+
+def _scored(errors: Tensor, variances: Tensor, dof: float | None) -> CrossValidation:
+    """Under a Gaussian, or under Student's t if it has a `dof`."""
+    law = scipy.stats.t(dof) if dof else scipy.stats.norm()
     scores = (errors / variances.sqrt()).cpu().double().numpy()
-    z = (
-        np.sign(scores) * scipy.stats.norm.isf(law.sf(abs(scores)).clip(1e-300))
-        if mixture
-        else scores
-    )
+    z = np.sign(scores) * scipy.stats.norm.isf(law.sf(abs(scores)).clip(1e-300)) if dof else scores
     return CrossValidation(
         rmse=errors.square().mean().sqrt().item(),
         coverage=float(np.mean(abs(z) < _Z_95)),

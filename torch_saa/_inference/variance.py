@@ -21,7 +21,8 @@ _SAFE_TOLERANCE, _LOOSEST = 1e-6, 1e-2
 _FOR_A_FORM = 1e-9
 # The draws of a trial, and the fewest that repay one, or kriging from the nearest data.
 _TRIAL_DRAWS, _FOR_A_TRIAL, _MANY_DRAWS = 4, 20, 100
-# Each try is so much tighter than the last. The result is tighter than need be by a margin.
+# A try is held against a solve that is at least so much tighter. After a failed one, the tolerance
+# falls by the excess of the bias, and by a margin.
 _TIGHTER, _MARGIN = 100.0, 2.0
 # The bias that loose solves may add, in standard errors. It raises the total error by 3 %.
 _TOLERABLE_BIAS = 0.25
@@ -126,28 +127,22 @@ def _loosest_tolerance(
         return _SAFE_TOLERANCE
     fields, data = posterior.draw(generator(posterior.options.seed + 1), _TRIAL_DRAWS)
 
-    def solved(tolerance: float, start: Tensor | None) -> tuple[Tensor, Tensor]:
-        if start is not None:
-            solver.start_from(start)
-        solution = posterior.solve(data, solver, tolerance)
-        return solution, functionals.times(posterior.spread(solution))
-
-    tolerance = _LOOSEST * len(data)
-    solution, loose = solved(tolerance, None)
+    tolerance, reference = _LOOSEST * len(data), math.inf
     while tolerance > _SAFE_TOLERANCE:
-        solution, right = solved(tolerance / _TIGHTER, solution)
-        limit = allowed
-        if limit is None:
+        if reference > max(tolerance / _TIGHTER, _SAFE_TOLERANCE):
+            reference = max(tolerance / _TIGHTER**2, _SAFE_TOLERANCE)
+            right = functionals.times(posterior.explain(data, solver, reference))
+        if allowed is None:
             left, explained = (
                 x.square().mean(dim=1) for x in (functionals.times(fields) - right, right)
             )
             share = (left / (left + explained)).nan_to_num(1.0)
-            limit = _TOLERABLE_BIAS * _sampling_error(left + explained, share, count)
-        excess = ((loose - right).square().mean(dim=1) / limit).nan_to_num(0, 0).mean().item()
-        if (excess := posterior.system.workspace.team.agree(excess)) <= _TIGHTER / _MARGIN**2:
-            # The bias is about in proportion to the tolerance.
-            return tolerance / max(1, _MARGIN * excess)
-        tolerance, loose = tolerance / _TIGHTER, right
+            allowed = _TOLERABLE_BIAS * _sampling_error(left + explained, share, count)
+        errors = functionals.times(posterior.explain(data, solver, tolerance)) - right
+        excess = (errors.square().mean(dim=1) / allowed).nan_to_num(0, 0).mean().item()
+        if (excess := posterior.system.workspace.team.agree(excess)) <= 1:
+            return tolerance
+        tolerance /= _MARGIN * excess
     return _SAFE_TOLERANCE
 
 

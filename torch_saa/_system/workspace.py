@@ -70,6 +70,7 @@ class Workspace(torch.nn.Module):
         self.operator = self._source = operator
         self._selection: Sparse | None = None
         self.masked = torch.zeros(operator.shape[0], dtype=torch.bool, device="cpu")
+        self._observed = ~self.masked
         self._forget_fingerprints()
 
     @property
@@ -80,6 +81,11 @@ class Workspace(torch.nn.Module):
     def source(self) -> Operator:
         """A as the user gave it, with every row."""
         return self._source
+
+    @property
+    def observed(self) -> Tensor:
+        """A mask of those that `operator` has."""
+        return self._observed.to(self.operator.device)
 
     @property
     def memory(self) -> float:
@@ -122,7 +128,8 @@ class Workspace(torch.nn.Module):
 
     def keep_rows(self, observed: Tensor) -> None:
         """Make `operator` the rows of the user's A that the mask `observed` marks."""
-        mask = observed.cpu().numpy()
+        self._observed = observed.cpu()
+        mask = self._observed.numpy()
         self._selection = None if mask.all() else Sparse.selection(mask, len(mask))
         self._rebuild(self.operator.zeros(0))
 
