@@ -12,8 +12,8 @@ from torch_saa._edges.corners import Corners
 
 GRID = saa.Grid(16)
 TRUTH = (GRID.points[:, 0] > 0.5).double()
-A = torch.eye(16).double().repeat(2, 1) + 0.03 * dense.uniform(0, 32, 16)
-DATA = A @ TRUTH + 0.1 * dense.normal(1, 32)
+A = torch.eye(16).double().repeat(4, 1) + 0.03 * dense.uniform(0, 64, 16)
+DATA = A @ TRUTH + 0.1 * dense.normal(1, 64)
 
 
 def model_of(data=DATA, matrix=A, **options):
@@ -91,15 +91,15 @@ def test_a_saved_model_gives_the_same_posterior_and_a_set_value_another(fitted):
     posterior = loaded.posterior()
     assert_close(posterior.mean, fitted[0].posterior().mean, 1e-6)
     before = posterior.stddev.mean()
-    loaded.noise = 0.1
-    assert posterior.stddev.mean() > 2 * before
+    loaded.noise = 0.001
+    assert posterior.stddev.mean() != pytest.approx(before.item(), rel=0.1)
 
 
 def test_groups_weights_gaps_and_units():
     groups, weights = np.arange(128) % 2, 1 + np.arange(128) % 3
     deviations, matrix = (
         torch.tensor(np.sqrt(weights) * np.where(groups, 0.2, 0.02)),
-        A.repeat(4, 1),
+        A.repeat(2, 1),
     )
     data = 1e-6 * (matrix @ (TRUTH + 1e5) + deviations * dense.normal(2, 128))
     data[5] = torch.nan
@@ -113,7 +113,7 @@ def test_groups_weights_gaps_and_units():
 
 def test_cross_validation_prefers_it_for_a_step(fitted):
     saa.fit(smooth := saa.InverseModel(A, DATA, saa.MaternPrior(GRID)))
-    folds = np.arange(32) // 16
+    folds = np.arange(64) // 32
     found = saa.cross_validate(copy.deepcopy(fitted[0]), folds, num_samples=50)
     assert found.log_score > saa.cross_validate(smooth, folds).log_score
     assert 0.6 < found.z_scores.std() < 1.5

@@ -39,7 +39,8 @@ def test_deepinv_physics_against_dense_algebra(kind):
 def test_nuts_survives_a_length_near_zero():
     pyro = pytest.importorskip("pyro")
     prior = saa.MaternPrior(saa.Grid(15), variance=1, mean="zero")
-    kernel, wide = prior.covar_module.base_kernel, gpytorch.priors.LogNormalPrior(-3.0, 300.0)
+    kernel = prior.covar_module.base_kernel
+    wide = gpytorch.priors.LogNormalPrior(torch.tensor(-400.0).double(), 30.0)
     kernel.register_prior("lengthscale_prior", wide, "lengthscale")
     model = saa.InverseModel(np.eye(15), dense.normal(0, 15), prior, noise=0.1)
 
@@ -53,7 +54,7 @@ def test_nuts_survives_a_length_near_zero():
     chain = pyro.infer.MCMC(nuts, num_samples=20, warmup_steps=20, disable_progbar=True)
     chain.run()
     (lengths,) = chain.get_samples().values()
-    assert lengths.min() < 1e-20
+    assert lengths.min() < 1e-30
 
 
 def test_the_manuals_wrapper_on_a_simpeg_sounding():

@@ -30,6 +30,10 @@ from .sampling import Effort, Sampled, check_parts, learned, present_logs, sampl
 # What counts as one evaluation, for `max_evaluations` and the history.
 _SWEEPS_EACH = 20
 _REMEDY = "Raise max_evaluations in fit. If the field is smooth or hardly seen, use a MaternPrior."
+_DRIFTING = (
+    "edge_scale was still drifting, as it does towards zero where regions are exactly flat. Its "
+    "error bar is too small."
+)
 
 
 class _Edges:
@@ -80,7 +84,7 @@ class _Edges:
             message=f"The chains have not mixed. {run.failure} {_REMEDY}"
             if run.failure
             else success,
-            notes=(),
+            notes=(_DRIFTING,) if run.stage.is_drifting[0] else (),
             history=history,
             roles={"noise": "noise", "edge_scale": "scale"},
         )
@@ -90,7 +94,7 @@ class _Edges:
         if (strategy.method, strategy.preconditioner) != ("auto", "auto"):
             raise ValueError("An EdgePrior is sampled. Leave out method and preconditioner.")
         steps = integer(strategy.lanczos.max_steps, "max_steps", minimum=4)
-        effort = Effort(steps=steps, count=options.num_samples or Effort().count, seed=options.seed)
+        effort = Effort(steps=steps, draws=options.num_samples or Effort().draws, seed=options.seed)
         return _OnGrid(_Chain(model, effort), model.prior)
 
     def held_out(
@@ -105,7 +109,7 @@ class _Edges:
         for rows in folds(observed.cpu().numpy()):
             held = torch.from_numpy(np.isin(np.arange(len(data)), rows)).to(data.device)
             bar = Progress(None, "cross-validation")
-            sampled = _warned(sample(model, is_learned, Effort(count=count, seed=seed), bar, ~held))
+            sampled = _warned(sample(model, is_learned, Effort(draws=count, seed=seed), bar, ~held))
             stage = sampled.run.stage
             fields = sampled.restored(torch.cat([stage.mean[None], stage.draws]))
             seen = model.operator.times(fields.T)[held]

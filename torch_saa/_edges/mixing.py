@@ -15,6 +15,8 @@ _WARM_UP, _FIRST_STAGE, _GROWTH = 40, 60, 1.5
 # The most split R̂; and a drift between the halves of a stage, in log b and in the log of a noise
 # variance, that does not matter whatever R̂ says.
 _MOST_R_HAT, _SLIGHT_DRIFT = 1.1, (0.15, 0.03)
+# Where regions are exactly flat, b falls without end. The field must then have settled so far.
+_SETTLED_R_HAT = 1.05
 # The steps of a solve rise from so many, until their last quarter gains under such a share. With
 # few unknowns, steps cost little.
 _FIRST_STEPS, _MOST_LEFT, _FEW_UNKNOWNS = 20, (0.025, 0.002), 2000
@@ -47,17 +49,23 @@ class Stage:
     def independent_draws(self) -> float:
         return min(len(self.draws), 2 * CHAINS / max(self.r_hat**2 - 1, 1e-9))
 
-    def doubt(self, most_left: float) -> str:
-        """What shows that the draws are not right yet; empty if nothing does."""
-        if not self.r_hat < _MOST_R_HAT:
-            return f"The chains disagree on the field: their split R-hat is {self.r_hat:.2f}."
+    @property
+    def is_drifting(self) -> np.ndarray:
+        """(1 + g,) for b and for each noise variance."""
         halves = np.stack(np.split(self.logs, 2))
         means = halves.mean(axis=1)
         between, within = means.var(axis=(0, 2), ddof=1), halves.var(axis=1).mean(axis=(0, 2))
         slight = np.repeat(_SLIGHT_DRIFT, [1, len(between) - 1])
-        is_drifting = np.abs((means[1] - means[0]).mean(axis=1)) > slight
-        if (is_drifting & (between > (_MOST_R_HAT**2 - 1) * within)).any():
-            return "The edge scale or the noise is still drifting."
+        is_large = np.abs((means[1] - means[0]).mean(axis=1)) > slight
+        return is_large & (between > (_MOST_R_HAT**2 - 1) * within)
+
+    def doubt(self, most_left: float) -> str:
+        """What shows that the draws are not right yet; empty if nothing does."""
+        of_scale, *of_noise = self.is_drifting
+        if not self.r_hat < (_SETTLED_R_HAT if of_scale else _MOST_R_HAT):
+            return f"They disagree on the field: their split R-hat is {self.r_hat:.2f}."
+        if any(of_noise):
+            return "The noise variance is still drifting."
         return f"Solves of {self.steps} steps are too short." if self.left > most_left else ""
 
 

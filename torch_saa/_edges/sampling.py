@@ -27,7 +27,7 @@ class Effort(NamedTuple):
 
     sweeps: int = 4000
     steps: int = 2000
-    count: int = 240
+    draws: int = 240
     seed: int = 0
 
 
@@ -112,11 +112,11 @@ def sample(
     else:
         groups, squares = groups[:, :0], squares[:0]
     unit = _unit(forward, data, rows)
-    columns = (x[:, None].float() for x in (rows * unit, rows * data))
+    factors, scaled = (x[:, None].float() for x in (rows * unit, rows * data))
     corners = Corners(model.prior.domain, data.float())
-    problem = Problem(forward.in_single(), *columns, groups.float(), corners)
+    problem = Problem(forward.in_single(), factors, scaled, groups.float(), corners)
     fixed = None if is_learned[1] else (model.prior.edge_scale / unit).item() ** 2
-    run = Run(Gibbs(problem, effort.seed, fixed), effort.sweeps, effort.steps, effort.count, bar)
+    run = Run(Gibbs(problem, effort.seed, fixed), effort.sweeps, effort.steps, effort.draws, bar)
     return Sampled(run, level, unit, squares.cpu().numpy())
 
 
