@@ -28,9 +28,9 @@ median = posterior.quantile(0.5).cpu().numpy()
 total = posterior.predict(np.ones(len(truth)))
 error = np.linalg.norm(median - truth) / np.linalg.norm(truth)
 print(f"Relative error of the median {error:.2f}")
-low, median, high = (total.quantile(q).item() for q in (0.025, 0.5, 0.975))
+low, middle, high = (total.quantile(q).item() for q in (0.025, 0.5, 0.975))
 print(
-    f"Total {median:.0f}, with a 95 % interval of {low:.0f} to {high:.0f}. "
+    f"Total {middle:.0f}, with a 95 % interval of {low:.0f} to {high:.0f}. "
     f"The true one is {truth.sum():.0f}."
 )
 

@@ -38,7 +38,9 @@ def imports():
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         if parts[-1] != "__init__":
             nodes = (x for x in ast.walk(ast.parse(path.read_text())) if getattr(x, "level", 0))
-            graph[".".join(parts)] = {".".join([*parts[: -x.level], x.module]) for x in nodes}
+            graph[".".join(parts)] = {
+                ".".join([*parts[: -x.level], x.module or x.names[0].name]) for x in nodes
+            }
     return graph
 
 

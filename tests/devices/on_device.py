@@ -129,6 +129,13 @@ def unbatched():
     return case
 
 
+def vecchia():
+    case = cases.static(60, (12, 15))
+    prior = saa.MaternPrior(saa.Points(dense.uniform(0, 180, 2), neighbors=5))
+    case.model = saa.InverseModel(case.A, case.data, prior)
+    return case
+
+
 @emulated_only
 @pytest.mark.parametrize(
     ("build", "preconditioner"),
@@ -136,7 +143,7 @@ def unbatched():
         (lambda: cases.static(60, (12, 15)), saa.SplineBasis(3)),
         (unbatched, None),
         (cases.image_with_gaps, WHITENERS[0]),
-        (cases.sphere_points, None),
+        (vecchia, None),
     ],
     ids=["rays", "functions", "whitener", "vecchia"],
 )

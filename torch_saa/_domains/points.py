@@ -15,6 +15,7 @@ from .._operators.sampling import MAX_DENSE_ORDER, Sampler
 from .._operators.vecchia import Graph, Vecchia
 from .._support import inputs
 from .._support.cache import Cache
+from .._support.tables import column_names
 from .accuracy import divergences
 from .base import Domain
 from .extension import Extension
@@ -49,6 +50,7 @@ class Points(Domain):
 
     def __init__(self, coordinates: Any, *, neighbors: int | str | None = "auto") -> None:
         self._coordinates = inputs.coordinates(coordinates, "domain (a Domain or points)")
+        self.column_names = column_names(coordinates)
         if isinstance(neighbors, str):
             inputs.option(neighbors, "neighbors (if not None or an integer)", ("auto",))
         elif neighbors is not None:

@@ -137,7 +137,7 @@ def _run(mll: SAAMarginalLogLikelihood, limits: Limits, bar: Progress) -> FitRes
             screened_weights(system, system.noise.diagonal().sqrt()), system.observed
         )
     if linearization is not None:
-        linearization.is_averaged = linearization.can_average
+        linearization.is_averaged = linearization.is_shifted
     coordinates = Coordinates(model)
     objective = Objective(mll, coordinates, Region.around(model, coordinates))
     is_plain = mixture is None and linearization is None

@@ -89,7 +89,7 @@ def with_laplace(
     result: FitResult, mll: SAAMarginalLogLikelihood, linearization: Linearization
 ) -> FitResult:
     """With F at the mode, in place of the working problem's, and with the user's calls."""
-    if linearization.can_average:
+    if linearization.is_shifted:
         linearization.is_averaged = True
         mean, linearization.is_averaged = linearization.mean, False
         linearization.move_to(mean)
@@ -101,6 +101,8 @@ def with_laplace(
         if result.converged and not found.converged:
             message = "θ converged, but the mode did not, so F is inexact. Call fit again."
             result = replace(result, converged=False, message=message)
+    elif linearization.can_average:
+        linearization.average_from(linearization.centre)
     calls = linearization.forward_calls, linearization.jacobian_calls
     linearization.forward_calls = linearization.jacobian_calls = 0
     return replace(result, forward_calls=calls[0], jacobian_calls=calls[1])

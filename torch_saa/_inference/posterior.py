@@ -14,10 +14,11 @@ from .._operators.checks import fingerprint
 from .._operators.forward import as_operator
 from .._operators.function import FunctionOperator
 from .._support.cache import Cache
-from .._support.inputs import coordinates, probability, real_array, real_matrix
+from .._support.inputs import coordinates, probability, real_array
 from .._support.memory import limited_to
 from .._support.modes import plain_modes
 from .._support.random import draw_count, generator
+from .._support.tables import column_names, in_known_order
 from .conditioning import Conditioning
 from .view import At, Block, Predict, Step, View
 
@@ -103,13 +104,16 @@ class Posterior:
         the locations are in space, and the result holds every frame.
 
         Args:
-            locations: On a grid, they must lie inside it.
+            locations: On a grid, they must lie inside it. Data frames are matched by column name.
             covariates: (q, p) those of a `DriftMean` there, or (q,) a mean given as a vector.
             scale: (q,) the prior's `scale` there. Neither is needed if it is affine in the
                 coordinates. Otherwise it is taken from the unknowns near by, with a warning.
         """
+        if column_names(locations) or column_names(covariates):
+            known = [getattr(x, "column_names", ()) for x in self._source().system.prior.modules()]
+            locations, covariates = (in_known_order(x, known) for x in (locations, covariates))
         given = {"covariates": covariates, "scale": scale}
-        given = {name: real_matrix(x, name) for name, x in given.items() if x is not None}
+        given = {name: coordinates(x, name) for name, x in given.items() if x is not None}
         return self._then(At(coordinates(locations, "locations"), given))
 
     def block(self, name: str) -> "Posterior":

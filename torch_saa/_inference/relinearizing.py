@@ -34,6 +34,13 @@ _SAME_SHIFT, _DAMPING, _NEAR_EACH = (0.06, 0.02), 0.25, 0.2
 # The error of a solve, beside the last gain.
 _SOLVE_SHARE = 1e-5
 _MOST_JACOBIANS = 100
+# A cell's share of the change grows so much, unless its shift has turned round.
+_RECOVERY = 1.2
+
+_AT_A_BOUND = (
+    "The data may want a field at or beyond the link's bound, as those of a background alone do. "
+    "Widen or drop the link; or, for an upper limit, fix the prior's mean and variance."
+)
 
 
 class Relinearizing:
@@ -55,6 +62,7 @@ class Relinearizing:
         self.steps = 0
         self._most_variance = most_variance
         self._last_pull = torch.zeros_like(linearization.centre)
+        self._last_change, self._shares = self._last_pull, self._last_pull + 1
         # What the last search found to be only promised.
         self._unreal_gain = 0.0
 
@@ -77,9 +85,10 @@ class Relinearizing:
             variances = moments.field_variances()
             capped = variances.clamp_max(self._most_variance)
             change = capped / 2 - linearization.shift
-            # A larger shift brings a smaller variance, and the more so the larger that is.
-            self._shift = linearization.shift + change / (1 + _DAMPING * (capped - 1).clamp_min(0))
-            changes = (change**2 / variances).nan_to_num(0, 0)
+            self._shift = linearization.shift + self._damped(change, capped)
+            # Of the mean of u, or else of its deviation, over that deviation.
+            changes = change**2 / variances ** (1 if linearization.is_shifted else 2)
+            changes = changes.nan_to_num(0, 0)
             gain = max(
                 gain, self.tolerance * changes.mean().item() / _SAME_SHIFT[moments.is_exact] ** 2
             )
@@ -104,6 +113,14 @@ class Relinearizing:
             linearization.forget_tangent()
         linearization.shift = team.share(self._shift)
 
+    def _damped(self, change: Tensor, variances: Tensor) -> Tensor:
+        """A larger shift brings a smaller variance; under exp, the more so the larger that is."""
+        has_turned, self._last_change = change * self._last_change < 0, change
+        self._shares = torch.where(has_turned, self._shares / 2, _RECOVERY * self._shares)
+        self._shares = self._shares.clamp_max(1)
+        excess = (variances - 1).clamp_min(0) if self._linearization.is_shifted else 0
+        return self._shares * change / (1 + _DAMPING * excess)
+
     def _search(self) -> float:
         """The share of the step to take."""
         linearization = self._linearization
@@ -124,10 +141,11 @@ class Relinearizing:
                 return 0.0
             share /= 2
         linearization.forget_tangent()
+        cure = "Check the Jacobian; and keep the field where the model has a value, with a link."
         raise Unsettled(
             f"No step improves the field, though the linearised model promises "
-            f"{self._promised:.2g} nats. Check the Jacobian; and keep the field where the model "
-            f"has a value, with a link.{reason}"
+            f"{self._promised:.2g} nats. {_AT_A_BOUND if linearization.can_average else cure}"
+            f"{reason}"
         )
 
     def _change(self, share: float) -> float:

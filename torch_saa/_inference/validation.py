@@ -1,6 +1,7 @@
 """Cross-validation: whether the model predicts data that it has not seen, with honest errors."""
 
 import numbers
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -28,6 +29,10 @@ from .model import InverseModel
 from .relinearizing import settle
 
 _Z_95 = 1.959964
+_UNSEEN_TREND = (
+    "Only the data of one fold show some coefficient of the mean, so it keeps its fitted value "
+    "there, and that fold's errors are too small. Use folds that share every covariate."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,6 +105,8 @@ def cross_validate(
             in_fold = (of_design.square() / fold.variances[:, None]).sum(dim=0)
             whole = system.copies * (fold.form.diagonal()[1 : 1 + trends.count] + in_fold)
             best = regression.fit(fold.form, penalty, whole)
+            if trends.count and not best.weights_root.any(dim=0).all():
+                warnings.warn(_UNSEEN_TREND, stacklevel=4)
             # β is as the posterior would have it.
             weights = best.weights if trends.has_no_parameters else regression.present_weights()
             errors[fold.rows] = regression.combine_each(fold.errors, weights)
@@ -181,7 +188,8 @@ def _members(folds: Any, observed: np.ndarray, rng: np.random.Generator) -> list
         labels = labels[observed] if len(labels) == len(observed) else labels
     if len(labels) != count or (labels < 0).any():
         raise ValueError(
-            f"folds must have a label for each of the {count} data, but has {(labels >= 0).sum()}."
+            f"folds must have a label for each of the {count} data, but has {(labels >= 0).sum()}. "
+            "A missing label is none."
         )
     if labels.min() == labels.max():
         raise ValueError(

@@ -63,6 +63,7 @@ class GaussianPrior(SavedSmoothness, Constants, Prior):
         super().__init__()
         self._domain = as_domain(domain)
         self.domain = domain if isinstance(domain, Domain) else self._domain.points
+        self.column_names = getattr(self._domain, "column_names", ())
         self.covar_module = instance(covar_module, "covar_module", Kernel, "a GPyTorch kernel")
         if covar_module.batch_shape:
             raise ValueError("covar_module must have no batch shape. Build one model for each.")

@@ -14,6 +14,7 @@ from .._support.graphs import warn_if_cut
 from .._support.inputs import option, real_matrix, real_vector
 from .._support.modes import plain_modes
 from .._support.state import Constants
+from .._support.tables import column_names, in_days
 
 _FOR_A_NETWORK = (
     "Give the network as a gpytorch.means.Mean, or pass its output to model.reconstruct(mean=...)"
@@ -113,7 +114,8 @@ class DriftMean(Constants, Mean):
     def __init__(self, X: Any) -> None:
         super().__init__()
         warn_if_cut(X, "X", _FOR_A_NETWORK)
-        covariates = real_matrix(X, "X")
+        self.column_names = column_names(X)
+        covariates = real_matrix(in_days(X), "X")
         self._hold(covariates=covariates)
         self.register_buffer("beta", covariates.new_zeros(covariates.shape[1]))
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -35,6 +35,10 @@ class Link:
             u = u.detach().requires_grad_()
             return torch.autograd.grad(self.function(u).sum(), u)[0]
 
+    def averaged(self, variance: Tensor) -> "Link":
+        """u ↦ the mean of s, over a Gaussian about u."""
+        return replace(self, function=lambda u: self.moments(u, variance)[0])
+
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance of s, from those of u."""
         if self.is_exponential:
@@ -45,8 +49,8 @@ class Link:
         first, second = torch.zeros_like(mean), torch.zeros_like(mean)
         for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
             change = self.function(mean + node * deviation) - middle
-            first += weight * change
-            second += weight * change.square()
+            first = first + weight * change
+            second += weight * change.detach().square()
         return middle + first, (second - first.square()).clamp_min(0)
 
 

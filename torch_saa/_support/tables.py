@@ -2,6 +2,7 @@
 
 import datetime
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -44,11 +45,13 @@ def in_days(value: Any) -> Any:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError):
         return value
+    if array.dtype.kind == "O" and not array.ndim:
+        return _entry_in_days(value)
     if array.dtype.kind == "M":
         array = array.astype("datetime64[us]") - np.datetime64(0, "us")
     if array.dtype.kind == "m":
         array = array / np.timedelta64(1, "D")
-    elif array.dtype.kind == "O" and array.ndim:
+    elif array.dtype.kind == "O":
         array = np.frompyfunc(_entry_in_days, 1, 1)(array)
     else:
         return value
@@ -102,3 +105,15 @@ def stated_order(labels: Any, index: Tensor) -> list[int]:
     if not getattr(categorical, "ordered", False):
         return ranks.tolist()
     return ranks[np.argsort(np.asarray(categorical.codes)[first])].tolist()
+
+
+def column_names(table: Any) -> tuple[Any, ...]:
+    """Those of a data frame; none for anything else."""
+    return tuple(getattr(table, "columns", ()))
+
+
+def in_known_order(table: Any, known: Iterable[tuple[Any, ...]]) -> Any:
+    """`table`; with its columns in their order, if it has just the names of one of `known`."""
+    names = set(column_names(table))
+    is_named = names and len(names) == len(column_names(table))
+    return next((table[list(x)] for x in known if set(x) == names), table) if is_named else table

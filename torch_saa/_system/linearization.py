@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._noise.base import Mixture, Noise
+from .._noise.base import Law, Mixture, Noise
 from .._operators.base import Operator
 from .._operators.checks import fingerprint
 from .._operators.foreign import adopt
@@ -21,7 +21,7 @@ from .._operators.nonlinear import ForwardFailure, NonlinearOperator, Response
 from .._operators.structure import chain, rescaled
 from .._support.cache import Cache
 from .._support.links import Link
-from .._support.random import generator, rademacher
+from .._support.random import gaussian, generator, rademacher
 
 # The search for a first constant: its longest stride, and the calls that then refine it.
 _LONGEST_STRIDE, _REFINEMENTS = 2.0**24, 8
@@ -49,12 +49,13 @@ class Working(NamedTuple):
 class Linearization(torch.nn.Module):
     """Of forward(link(u)). Its state is saved with the model.
 
-    For exp and a linear A there is a second centre, log E[s]. The tangent there is the mean one
-    under the posterior, which keeps totals unbiased.
+    For a link and a linear A there is a second tangent: the mean one under the posterior, which
+    keeps totals unbiased. Its centre is the mean of u; for exp, log E[s].
 
     Attributes:
         centres: (2, n) the mode of u, and that second centre.
-        shift: (n,) the second centre less the mean of u.
+        shift: (n,) half the variance of u that the second tangent averages over.
+        is_shifted: Whether the link is exp, so that averaging only moves the centre by `shift`.
         is_averaged: Whether the second is in use.
         inflation: A factor on R, while the centre is still far from the data.
         ignored: Marks any data that are to have no say in the centre.
@@ -69,7 +70,8 @@ class Linearization(torch.nn.Module):
         super().__init__()
         self.link = link
         self.is_costly = isinstance(model, NonlinearOperator)
-        self.can_average = link is not None and link.is_exponential and not self.is_costly
+        self.can_average = link is not None and not self.is_costly
+        self.is_shifted = link is not None and link.is_exponential and self.can_average
         self.is_averaged = False
         self.inflation = 1.0
         self.ignored: Tensor | None = None
@@ -87,16 +89,22 @@ class Linearization(torch.nn.Module):
     @property
     def mean(self) -> Tensor:
         """(n,) the u that it stands for."""
-        return self.centre - self.shift if self.is_averaged else self.centre
+        return self.centre - self.shift if self.is_averaged and self.is_shifted else self.centre
 
     def move_to(self, centre: Tensor) -> None:
         self.centres = torch.stack(
             [self.centres[0], centre] if self.is_averaged else [centre, self.centres[1]]
         )
 
+    def average_from(self, mode: Tensor) -> None:
+        """Put both centres at `mode` (n,), with nothing averaged yet."""
+        self.centres = mode.expand(2, -1).clone()
+        self.shift = torch.zeros_like(self.shift)
+
     def tangent(self) -> Tangent:
         """At the centre. Computed once."""
-        return self._cache.get("tangent", (self.centre, self._moving_version()), self._tangent)
+        sources = self.centre, self._spread(), self._moving_version()
+        return self._cache.get("tangent", sources, self._tangent)
 
     def forget_tangent(self) -> None:
         """Call this after trials elsewhere, if the centre stays. They may have spoiled J."""
@@ -127,7 +135,8 @@ class Linearization(torch.nn.Module):
             offset = (law.losses(expected, data) - gaussian).double().sum().item()
             return Working(shifted, self._noise(noise, variances, observed), offset)
 
-        state = self.centre, self.mean, self.inflation, self.ignored, self._moving_version()
+        field = self.centre, self.mean, self._spread()
+        state = *field, self.inflation, self.ignored, self._moving_version()
         with torch.no_grad():
             return self._cache.get("working", (state, data, observed, noise), compute)
 
@@ -135,6 +144,10 @@ class Linearization(torch.nn.Module):
     def begin(self, level: Tensor, data: Tensor, observed: Tensor, noise: Noise) -> None:
         """Start at the constant added to `level` (n,) that explains the data best."""
         law, failure = noise.law(), "It gave NaN or infinite values."
+        if self.link is not None and not self.link.function(level).isfinite().all():
+            raise ValueError("The link overflows at the prior's mean. That is of u, such as log s.")
+        if law is not None and not self.is_costly:
+            self._check_blind_rows(law, data, observed)
         if law is None:
             deviations = adopt(noise.covariance(observed), len(data)).diagonal().sqrt()
 
@@ -156,23 +169,47 @@ class Linearization(torch.nn.Module):
         if (best := _least_constant(loss)) is None:
             cure = (
                 'The rate A s + background must be positive: use link="exp", and an A with no '
-                "negative entries and no zero row that has counts."
+                "negative entries."
             )
             reason = f"{failure} Give the prior a mean at which it works, or the model a link."
             raise ValueError(
                 "No constant field gives a value for every datum. "
                 + (cure if law and not self.is_costly else reason)
             )
-        self.centres = (level + best).expand(2, -1).clone()
-        self.shift = torch.zeros_like(self.shift)
-        if isinstance(self._model, NonlinearOperator) and self._model.jacobian is not None:
+        self.average_from(level + best)
+        if self.is_costly:
             self._check_jacobian(observed)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[f"{prefix}link"] = self._link_samples()
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        own = self._link_samples()
+        if not torch.allclose(state_dict.pop(f"{prefix}link", own).to(own), own, atol=0):
+            warnings.warn(
+                "The state was fitted under another link, so its θ means something else here. "
+                "Build the model with that link, or call fit again.",
+                stacklevel=2,
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _link_samples(self) -> Tensor:
+        u = torch.tensor([-2.0, 0.0, 2.0], dtype=torch.float64, device="cpu")
+        return u if self.link is None else self.link.function(u)
 
     def _moving_version(self) -> Tensor | None:
         return None if isinstance(self._model, NonlinearOperator) else fingerprint(self._model)
 
+    def _spread(self) -> Tensor | None:
+        return 2 * self.shift if self.is_averaged and not self.is_shifted else None
+
+    def _present_link(self) -> Link | None:
+        spread = self._spread()
+        return self.link if self.link is None or spread is None else self.link.averaged(spread)
+
     def _field(self, u: Tensor) -> Tensor:
-        return u if self.link is None else self.link.function(u)
+        return u if (link := self._present_link()) is None else link.function(u)
 
     def _values(self, u: Tensor) -> Tensor:
         if not (field := self._field(u)).isfinite().all():
@@ -198,13 +235,24 @@ class Linearization(torch.nn.Module):
             given = self._response(self._field(self.centre)).jacobian()
         else:
             given = Given(self._model)
-        if self.link is not None:
-            slopes = scipy.sparse.diags_array(self.link.slope(self.centre).cpu().double().numpy())
+        if (link := self._present_link()) is not None:
+            slopes = scipy.sparse.diags_array(link.slope(self.centre).cpu().double().numpy())
             by_field = given.operator
             given = given._replace(
                 operator=chain(by_field, Sparse.from_scipy(slopes).to(by_field.device))
             )
         return Tangent(values, given)
+
+    def _check_blind_rows(self, law: Law, data: Tensor, observed: Tensor) -> None:
+        assert isinstance(self._model, Operator)
+        white = gaussian(generator(0), len(self.centre), 1, self.centre)
+        signal = self._model.to(white).times(white)[observed, 0]
+        has_no_rate = (signal == 0) & (law.expected(torch.ones_like(signal), observed) == 1)
+        if len(rows := observed.nonzero()[has_no_rate & (data > 0)]):
+            raise ValueError(
+                f"{len(rows)} rows of A, first number {rows[0].item()}, are zero but have counts, "
+                "which no field can give. Give a background, or make them NaN with drop_missing."
+            )
 
     def _check_jacobian(self, observed: Tensor) -> None:
         size = 1.0 if self.link else self.centre.abs().max().item() or 1.0
@@ -220,7 +268,8 @@ class Linearization(torch.nn.Module):
         if (error := ((found - stated).norm() / found.norm()).item()) > _WRONG:
             warnings.warn(
                 f"The Jacobian differs from finite differences of forward by {error:.0%}. It must "
-                "be the derivative by s itself, without the link, and with its columns in order.",
+                "be the derivative by s itself, without the link, and with its columns in order. "
+                "If autograd finds it, no part of forward may be detached.",
                 stacklevel=5,
             )
 
