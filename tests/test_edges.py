@@ -91,7 +91,7 @@ def test_a_saved_model_gives_the_same_posterior_and_a_set_value_another(fitted):
     posterior = loaded.posterior()
     assert_close(posterior.mean, fitted[0].posterior().mean, 1e-6)
     before = posterior.stddev.mean()
-    loaded.noise = 0.001
+    loaded.noise = 0.03
     assert posterior.stddev.mean() != pytest.approx(before.item(), rel=0.1)
 
 
@@ -119,9 +119,37 @@ def test_cross_validation_prefers_it_for_a_step(fitted):
     assert 0.6 < found.z_scores.std() < 1.5
 
 
+def undersampled_waves(rng):
+    waves = np.kron(*[np.fft.fft(np.eye(12))] * 2)[(rng.random(144) < 0.3) | (np.arange(144) == 0)]
+    return np.vstack([waves.real, waves.imag]) / 12
+
+
+@pytest.mark.parametrize(
+    "build",
+    [undersampled_waves, lambda rng: np.eye(144)[rng.random(144) < 0.7]],
+    ids=["mri", "gaps"],
+)
+@pytest.mark.filterwarnings("ignore::torch_saa.ConvergenceWarning")
+def test_data_that_least_squares_fit_at_once(build):
+    rng, grid = np.random.default_rng(0), saa.Grid((12, 12))
+    matrix, truth = build(rng), (grid.points[:, 0] > 0.4).double()
+    data = matrix @ truth.numpy() + rng.normal(0, 0.05, len(matrix))
+    saa.fit(model := saa.InverseModel(matrix, data, saa.EdgePrior(grid)), max_evaluations=5)
+    assert 0.025 < model.noise.sqrt() < 0.1
+    assert (model.posterior().mean - truth).abs().median() < 0.15
+
+
+def test_an_island_without_data_is_refused():
+    grid = saa.Grid(17, mask=np.arange(17) != 8)
+    with pytest.raises(ValueError, match="1 of the mask's 2 separate parts"):
+        saa.fit(saa.InverseModel(np.eye(16)[:8], DATA[:8], saa.EdgePrior(grid)))
+
+
 def test_short_chains_say_so():
     with pytest.warns(saa.ConvergenceWarning, match="not mixed"):
-        assert not model_of().posterior(max_steps=4, num_samples=8).converged
+        problem = saa.problems.deblurring(16)
+        model = saa.InverseModel(problem.operator, problem.data, saa.EdgePrior(problem.grid))
+        assert not saa.fit(model, max_evaluations=1).converged
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,7 @@ class Corners:
         numbers, sides = grid.unknowns(), np.abs(grid.spacing)
         self._shape = numbers.shape
         self._axes = [axis for axis, length in enumerate(numbers.shape) if length > 1]
+        self.is_line = len(self._axes) == 1
         inside = torch.from_numpy(numbers >= 0).to(like)[..., None]
         cells = np.flatnonzero(numbers >= 0)[np.argsort(numbers[numbers >= 0])]
         is_plain = np.array_equal(cells, np.arange(numbers.size))
@@ -68,6 +69,11 @@ class Corners:
             after.add_(flow)
         flat = image.flatten(0, -2)
         return flat if self._cells is None else flat.index_select(0, self._cells)
+
+    def smoothed(self, fields: Tensor) -> Tensor:
+        """Each cell half way to the mean of its neighbours."""
+        pairs = zip(self._rates, self.differences(fields), strict=True)
+        return fields - self.spread([rate * x for rate, x in pairs]) / (4 * len(self._axes))
 
     def _image(self, fields: Tensor) -> Tensor:
         if self._cells is not None:

@@ -23,6 +23,11 @@ _START_STEPS, _PROBES = 12, 32
 _NEWTON_STEPS = 2
 # In single precision, beside the field's mean square: the least b, and the least noise variance.
 _FLOOR = 1e-12
+# The least b, beside the variance that the data alone leave a cell. On a line, a smaller one only
+# makes the solves longer.
+_FINEST, _FINEST_ON_A_LINE = 1e-7, 1e-4
+# A solve ends when its squared residual has fallen so far. Beyond that, rounding would grow.
+_SOLVED = 1e-10
 
 
 class Problem(NamedTuple):
@@ -81,6 +86,8 @@ class Gibbs:
             steps = _START_STEPS * (chain + 2) // 4
             fields.append(self._solve(1, [], rhs, 0 * ones, ones, steps)[0])
         block = torch.cat(fields, dim=1)
+        # A start that fits the noise would hold its variance at zero.
+        block = problem.corners.smoothed(block)
         energies = problem.corners.energies(block).flatten(0, -2)
         scales = TAIL * energies.mean(dim=0).clamp_min(_FLOOR)
         return Chains(block, block.new_ones(problem.groups.shape[1], CHAINS), scales)
@@ -98,8 +105,13 @@ class Gibbs:
         variances = variances.clamp_min(_FLOOR).masked_fill(misfits == 0, 1)
         precisions = problem.groups @ (1 / variances) + self._known
         energies = corners.energies(chains.fields)
+        diagonal = self._diagonals @ torch.cat(
+            [1 / variances, torch.ones_like(chains.scales)[None]]
+        )
         if self._fixed_scale is None or is_warm_up:
             scales = self._next_scales(energies, chains.scales)
+            finest = _FINEST_ON_A_LINE if corners.is_line else _FINEST
+            scales = scales.maximum(finest / diagonal.mean(dim=0))
         else:
             scales = torch.full_like(chains.scales, self._fixed_scale)
         gammas = self.rng.standard_gamma(
@@ -108,7 +120,6 @@ class Gibbs:
         stiffnesses = corners.stiffnesses(2 * energies.new_tensor(gammas) / (scales + energies))
         rhs = problem.t_times(precisions * problem.data + self._jitter(precisions))
         rhs += corners.spread([self._jitter(x) for x in stiffnesses])
-        diagonal = self._diagonals @ torch.cat([1 / variances, torch.ones_like(scales)[None]])
         diagonal += corners.spread(stiffnesses, sign=1)
         inverse = diagonal.reciprocal().masked_fill(diagonal == 0, 0)
         fields, left = self._solve(precisions, stiffnesses, rhs, chains.fields, inverse, steps)
@@ -150,15 +161,16 @@ class Gibbs:
         fields, residual = start.clone(), rhs - times(start)
         direction = inverse_diagonal * residual
         size, gains = _dots(residual, direction), []
+        least = _SOLVED * size
         for _ in range(steps):
             pushed = times(direction)
-            length = (size / _dots(direction, pushed)).nan_to_num(0, 0, 0)
+            length = (size / _dots(direction, pushed)).where(size > least, 0).nan_to_num(0, 0, 0)
             gains.append(length * size)
             fields.addcmul_(direction, length)
             residual.addcmul_(pushed, length, value=-1)
             scaled = inverse_diagonal * residual
             size, before = _dots(residual, scaled), size
-            direction = scaled.addcmul_(direction, (size / before).nan_to_num(0, 0, 0))
+            direction = scaled.addcmul_(direction, (size / before).where(size > least, 0))
         self.products += (steps + 2) * rhs.shape[1]
         totals = torch.stack(gains).sum(dim=1)
         return fields, (totals[-(steps // 4) :].sum() / totals.sum()).nan_to_num(0).item()

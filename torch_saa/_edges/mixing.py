@@ -15,11 +15,12 @@ _WARM_UP, _FIRST_STAGE, _GROWTH = 40, 60, 1.5
 # The most split R̂; and a drift between the halves of a stage, in log b and in the log of a noise
 # variance, that does not matter whatever R̂ says.
 _MOST_R_HAT, _SLIGHT_DRIFT = 1.1, (0.15, 0.03)
-# Where regions are exactly flat, b falls without end. The field must then have settled so far.
-_SETTLED_R_HAT = 1.05
+# Where regions are exactly flat, b falls without end. The field must then have settled so far;
+# and further if the chains move together, which beyond such a `Stage.common_drift` is no chance.
+_SETTLED_R_HAT, _COMMON_DRIFT = (1.05, 1.03), 1.2
 # The steps of a solve rise from so many, until their last quarter gains under such a share. With
 # few unknowns, steps cost little.
-_FIRST_STEPS, _MOST_LEFT, _FEW_UNKNOWNS = 20, (0.025, 0.002), 2000
+_FIRST_STEPS, _MOST_LEFT, _FEW_UNKNOWNS = 20, (0.025, 0.004), 2000
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Stage:
         mean: (n,) over every sweep.
         logs: (sweeps, 1 + g, c) of b and of the noise variances.
         r_hat: The split R̂ of the field, from the variances summed over its cells.
+        common_drift: The variance between its halves over that between the chains. 1 by chance.
         steps: Of each solve.
         left: The mean result of `Gibbs.sweep`.
     """
@@ -42,6 +44,7 @@ class Stage:
     mean: Tensor
     logs: np.ndarray
     r_hat: float
+    common_drift: float
     steps: int
     left: float
 
@@ -62,10 +65,11 @@ class Stage:
     def doubt(self, most_left: float) -> str:
         """What shows that the draws are not right yet; empty if nothing does."""
         of_scale, *of_noise = self.is_drifting
-        if not self.r_hat < (_SETTLED_R_HAT if of_scale else _MOST_R_HAT):
+        settled = _SETTLED_R_HAT[self.common_drift > _COMMON_DRIFT]
+        if not self.r_hat < (settled if of_scale else _MOST_R_HAT):
             return f"They disagree on the field: their split R-hat is {self.r_hat:.2f}."
         if any(of_noise):
-            return "The noise variance is still drifting."
+            return "The noise variance is still drifting. If you know it, fix it."
         return f"Solves of {self.steps} steps are too short." if self.left > most_left else ""
 
 
@@ -93,7 +97,7 @@ class Run:
                 self.failure = self.stage.doubt(self._most_left)
                 if not self.failure or sweeps - len(self.trace) < length:
                     break
-                length *= _GROWTH
+                length *= _GROWTH if self.stage.doubt(math.inf) else 1
         finally:
             bar.close()
 
@@ -107,7 +111,7 @@ class Run:
 
     def _next_steps(self) -> int:
         excess = self.stage.left / self._most_left
-        growth = np.clip(excess**0.5, _GROWTH, 4) if excess > 1 else 1
+        growth = np.clip(excess**0.75, _GROWTH, 4) if excess > 1 else 1
         return min(round(self.stage.steps * growth), self._most_steps)
 
     def _run(
@@ -132,4 +136,7 @@ class Run:
         within = (moments[1] - moments[0].square()).mean(dim=(0, 2)).sum()
         mean = origin[:, 0] + moments[0].mean(dim=(0, 2))
         r_hat = (1 + between / within).sqrt().item()
-        return Stage(chains, torch.cat(draws), thinning, mean, np.array(logs), r_hat, steps, left)
+        of_halves = CHAINS * moments[0].mean(dim=2).var(dim=0).sum()
+        drift = (of_halves / moments[0].var(dim=2).mean(dim=0).sum()).item()
+        kept = torch.cat(draws)
+        return Stage(chains, kept, thinning, mean, np.array(logs), r_hat, drift, steps, left)

@@ -4,22 +4,25 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import torch
 from torch import Tensor
 
+from .._domains.grid import Grid
 from .._noise.base import observed_rows
 from .._noise.gaussian import GaussianNoise
 from .._operators.base import Operator
 from .._operators.matrices import Diagonal
 from .._support.constraints import is_unstarted
 from .._support.progress import Progress
+from .._support.random import gaussian, generator
 from .._system.workspace import Workspace
 from .corners import Corners
 from .gibbs import Gibbs, Problem
 from .mixing import Run
 
 # A constant field whose data are smaller than this, beside those of a rough one, is unseen.
-_UNSEEN = 1e-6
+_UNSEEN, _PROBES = 1e-6, 4
 
 
 class Effort(NamedTuple):
@@ -104,6 +107,7 @@ def sample(
     rows = kept * model.likelihood.covariance(observed).diagonal().rsqrt()
     if is_learned[0]:
         rows = rows * variances[index].sqrt()
+    _check_levels(model.prior.domain, forward, rows)
     level, data = _without_level(forward, data, rows)
     squares = (rows * data).square() @ groups / groups.sum(dim=0)
     squares = torch.where(squares > 0, squares, squares.nanmean())
@@ -120,15 +124,27 @@ def sample(
     return Sampled(run, level, unit, squares.cpu().numpy())
 
 
+def _check_levels(grid: Grid, forward: Operator, rows: Tensor) -> None:
+    """The data must see the level of each connected part of the grid."""
+    numbers = grid.unknowns()
+    labels, count = scipy.ndimage.label(numbers >= 0)
+    parts = np.empty(len(grid), dtype=int)
+    parts[numbers[numbers >= 0]] = labels[numbers >= 0] - 1
+    white = gaussian(generator(0), len(rows), _PROBES, rows)
+    pulled = forward.t_times(rows[:, None] * white).cpu().double().numpy()
+    levels = np.linalg.norm([np.bincount(parts, x) for x in pulled.T], axis=0)
+    rough = np.sqrt(np.bincount(parts, np.square(pulled).sum(axis=1)))
+    if unseen := int((levels <= _UNSEEN * rough).sum()):
+        what = "the field" if count == 1 else f"{unseen} of the mask's {count} separate parts"
+        raise ValueError(
+            f"A does not see the level of {what}, and an EdgePrior says nothing of it. Add a "
+            "datum that does, such as the mean there, or use a MaternPrior."
+        )
+
+
 def _without_level(forward: Operator, data: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """The best constant field, which single precision should not have to carry; and the rest."""
-    ones = forward.zeros(forward.shape[1], 1) + 1
-    seen, rough = forward.times(torch.cat([ones, ones.cumsum(0).square().sin()], dim=1)).T
-    if not (rows * seen).norm() > _UNSEEN * (rows * rough).norm():
-        raise ValueError(
-            "A does not see the level of the field, and an EdgePrior says nothing of it. Add a "
-            "datum that does, such as the field's mean, or use a MaternPrior."
-        )
+    seen = forward.times(forward.zeros(forward.shape[1], 1) + 1)[:, 0]
     level = (rows**2 * seen) @ data / (rows * seen).square().sum()
     rest = data - level * seen
     if not (rows * rest).norm() > 100 * torch.finfo(data.dtype).eps * (rows * data).norm():
