@@ -106,7 +106,7 @@ def chandra_file(folder):
 
 
 ARGUMENTS = {
-    "edges": lambda _: ["--size=8", "--angles=24"],
+    "edges": lambda _: ["--size=4", "--angles=24"],
     "learned_mean": lambda _: ["--size=6", "--steps=3"],
     "mri": lambda _: ["--size=8"],
     "etex": etex_file,

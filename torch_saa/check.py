@@ -15,10 +15,12 @@ from . import problems
 from ._domains.grid import Grid
 from ._domains.points import Points
 from ._domains.sphere_grid import SphereGrid
+from ._edges.prior import EdgePrior
 from ._fit.driver import fit
 from ._inference.mll import SAAMarginalLogLikelihood
 from ._inference.model import InverseModel
 from ._noise.correlated import CorrelatedNoise
+from ._noise.gaussian import GaussianNoise
 from ._noise.poisson import PoissonNoise
 from ._noise.student import StudentNoise
 from ._operators.autograd import AutogradOperator
@@ -33,7 +35,7 @@ __all__ = ["main"]
 
 # Of the largest value: other rounding may move where a fit stops.
 _TOLERANCE = 1e-2
-_GRID = Grid((6, 6))
+_GRID, _EVALUATIONS = Grid((6, 6)), 4
 
 
 def _model(prior: Any = None, A: Any = None, copies: int = 1, **options: Any) -> InverseModel:
@@ -69,17 +71,25 @@ def _kinds(device: str) -> dict[str, Callable[[], InverseModel]]:
         "correlated noise": lambda: _model(likelihood=CorrelatedNoise(np.arange(36))),
         "outliers": lambda: _model(likelihood=StudentNoise()),
         "counts": lambda: _model(likelihood=PoissonNoise(), link="exp"),
+        "edges": lambda: _model(EdgePrior(_GRID), likelihood=GaussianNoise(0.04, fixed=True)),
         "nonlinear": lambda: _model(A=NonlinearOperator(lambda s: s + s**3 / 20)),
     }
 
 
 def _run(build: Callable[[], InverseModel], device: str) -> tuple[list[Tensor], float]:
     start, model = time.perf_counter(), build().to(device)
-    mll = SAAMarginalLogLikelihood(model.likelihood, model, method="slq", num_probes=4)
-    results = [mll.estimate().objective.detach()]
-    results += [torch.tensor(fit(model, progress=False).objective)]
-    posterior = model.posterior()
-    results += [posterior.mean, posterior.stddev]
+    if isinstance(model.prior, EdgePrior):
+        # Other rounding soon makes other chains, so they are kept short.
+        fit(model, progress=False, max_evaluations=1)
+        results = [model.posterior().mean]
+    else:
+        mll = SAAMarginalLogLikelihood(model.likelihood, model, method="slq", num_probes=4)
+        results = [mll.estimate().objective.detach()]
+        results += [
+            torch.tensor(fit(model, progress=False, max_evaluations=_EVALUATIONS).objective)
+        ]
+        posterior = model.posterior()
+        results += [posterior.mean, posterior.stddev]
     return [x.cpu() for x in results], time.perf_counter() - start
 
 

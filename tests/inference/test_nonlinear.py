@@ -162,3 +162,31 @@ def test_a_wrong_jacobian_warns():
 def test_bad_input_is_named(operator, data, options, words):
     with pytest.raises(ValueError, match=words):
         saa.InverseModel(operator, data, saa.MaternPrior(GRID), **options)
+
+
+def test_softplus_total_agrees_with_data_that_measure_it():
+    blur = torch.exp(-((GRID.points - GRID.points.T) ** 2) / 0.01)
+    data = blur / blur.sum(dim=0) @ (50.0 * (GRID.points[:, 0] < 0.3).double()) + dense.normal(
+        0, 20
+    )
+    prior = saa.MaternPrior(GRID, variance=1600, lengthscale=0.2, mean=-10.0)
+    model = saa.InverseModel(blur / blur.sum(dim=0), data, prior, noise=1, link="softplus")
+    assert abs(model.posterior().mean.sum() - data.sum()) < 3 * 20**0.5
+
+
+def test_counts_in_a_blind_row_and_a_mean_of_s_are_refused():
+    blind, options = A * (torch.arange(30) != 4)[:, None], {"link": "exp"}
+    with pytest.raises(ValueError, match="first number 4"):
+        saa.InverseModel(
+            blind, COUNTS + 1, saa.MaternPrior(GRID), likelihood=saa.PoissonNoise(), **options
+        )
+    with pytest.raises(ValueError, match="log s"):
+        saa.InverseModel(A, COUNTS, saa.MaternPrior(GRID, mean=1000.0), **options)
+
+
+def test_a_detached_forward_and_a_state_of_another_link_warn():
+    operator = saa.NonlinearOperator(lambda s: A @ (s * s.detach()))
+    with pytest.warns(UserWarning, match="detached"):
+        saa.InverseModel(operator, COUNTS, saa.MaternPrior(GRID), link="exp")
+    with pytest.warns(UserWarning, match="another link"):
+        model_of("softplus").load_state_dict(model_of("bounds").state_dict())

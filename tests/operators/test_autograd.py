@@ -67,3 +67,31 @@ def test_bad_functions_and_data_are_named():
         saa.InverseModel(saa.AutogradOperator(torch.relu, (4, 5)), np.ones((4, 5)), prior)
     with pytest.raises(ValueError, match="output shape"):
         saa.InverseModel(saa.AutogradOperator(*FUNCTIONS["coils"]), COILS.mT, prior)
+
+
+def masked_model(mask):
+    operator = saa.AutogradOperator(lambda x: x.mul_(mask), (12,))
+    return saa.InverseModel(operator, mask * dense.normal(0, 12), saa.MaternPrior(saa.Grid(12)))
+
+
+@pytest.mark.parametrize("through", ["reconstruct", "mll"])
+def test_a_change_of_the_operator_before_the_backward_pass_is_refused(through):
+    model = masked_model(mask := dense.uniform(0, 12))
+    mll = saa.SAAMarginalLogLikelihood(model.likelihood, model)
+    loss = mll(model(), model.train_targets) if through == "mll" else model.reconstruct().sum()
+    mask.data[3] = 2
+    with pytest.raises(RuntimeError, match="changed since the forward pass"):
+        loss.backward()
+
+
+def test_data_under_another_mask_are_not_dropped():
+    model = masked_model(mask := (torch.arange(12) % 3 > 0).double())
+    mask.fill_(1)
+    with pytest.raises(ValueError, match="set_train_data"):
+        model.reconstruct(dense.normal(1, 12))
+
+
+def test_a_detached_function_is_refused():
+    operator = saa.AutogradOperator(lambda x: 2 * x.detach(), (12,))
+    with pytest.raises(ValueError, match="give adjoint"):
+        saa.InverseModel(operator, dense.normal(0, 12), saa.MaternPrior(saa.Grid(12)))

@@ -147,3 +147,19 @@ def test_long_section_is_not_drawn_as_a_line(aspect, is_thin):
     figure = saa.plot.field(grid, np.arange(20), aspect=aspect)
     figure.canvas.draw()
     assert (figure.axes[0].get_window_extent().height < 30) == is_thin
+
+
+def test_frames_for_new_places_are_matched_by_column_name():
+    places = pd.DataFrame(dense.uniform(0, 30, 2).numpy(), columns=["east", "north"])
+    kinds = pd.get_dummies(pd.Categorical(["clay", "sand"] * 15, ["sand", "clay"]))
+    prior = saa.MaternPrior(places, mean=saa.DriftMean(kinds))
+    posterior = saa.InverseModel(np.eye(30), places.east + 10 * kinds.sand, prior).posterior()
+    found = posterior.at(places[["north", "east"]], covariates=kinds[["clay", "sand"]])
+    assert_close(found.mean, posterior.mean, 1e-6)
+
+
+def test_folds_that_alone_show_a_coefficient_warn():
+    levels, grid = np.arange(30) % 3, saa.Grid(30)
+    prior = saa.MaternPrior(grid, mean=saa.DriftMean(np.eye(3)[levels]))
+    with pytest.warns(UserWarning, match="share every covariate"):
+        saa.cross_validate(saa.InverseModel(np.eye(30), dense.normal(0, 30), prior), levels)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._operators.base import Operator
+from .._operators.checks import zero_rows
 from .._support.inputs import real_array, real_vector
 
 
@@ -13,6 +14,11 @@ def read_data(given: Any, name: str, lengths: tuple[int, ...] | None) -> Tensor:
     """A float64 copy: (k,), or (B, k) if it is a batch whose k is among `lengths`. Gaps are NaN."""
     array = real_array(given, name, allow_nan=True)
     is_batch = array.ndim == 2 and min(array.shape) > 1 and array.shape[1] in (lengths or ())
+    if not is_batch and array.ndim == 2 and array.shape[1] > 1 and len(array) in (lengths or ()):
+        raise ValueError(
+            f"{name} must be a vector, column or row, or a batch with a row for each set, but has "
+            f"shape {array.shape}. It looks transposed."
+        )
     if not is_batch:
         return real_vector(array, name, allow_nan=True)
     values = torch.from_numpy(array)
@@ -54,6 +60,11 @@ def observed_targets(
     values = with_graph(source.as_rows(given), name, lengths, like)
     if values.shape[-1] not in lengths:
         raise ValueError(f"{name} must have {lengths[2]} entries, as model.train_targets has.")
+    is_dropped = (
+        masked.to(observed.device) if values.shape[-1] == lengths[0] else ~observed[is_given]
+    )
+    if values.shape[-1] != lengths[2] and values[..., is_dropped].nan_to_num().any():
+        _check_mask(source, masked)
     if values.shape[-1] == lengths[0]:
         if values[..., ~is_given].isfinite().any():
             raise ValueError(
@@ -69,3 +80,11 @@ def observed_targets(
             "and pass model.train_targets, which holds the data without their gaps."
         )
     return values
+
+
+def _check_mask(source: Operator, masked: Tensor) -> None:
+    if not zero_rows(source)[masked.cpu()].all():
+        raise ValueError(
+            "Rows of A that were masked, and so left out, are no longer zero. Call set_train_data "
+            "with data for the new mask."
+        )

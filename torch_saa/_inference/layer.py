@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._operators.base import Gradients, Operator
+from .._operators.checks import guarded
 from .._operators.psi import Psi, start_backward
 from .._solvers.base import Solver
 from .._solvers.choice import AUTOMATIC
@@ -51,7 +52,7 @@ def solved(psi: Operator, numerics: Conditioning, rhs: Tensor) -> Tensor:
         parts = (columns[:, x] for x in numerics.column_blocks(columns.shape[1], "solves"))
         return torch.cat([numerics.solve(x, solver, TIGHT) for x in parts], dim=1)
 
-    return _Solve.apply(solve, psi, rhs, *psi.representation())
+    return guarded(_Solve.apply(solve, psi, rhs, *psi.representation()), numerics.system.forward)
 
 
 def reconstruction(

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._noise.foreign import Likelihood, is_view_of
 from .._operators.base import Operator
+from .._operators.checks import guarded
 from .._operators.structure import scaled
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.choice import Request, resolve
@@ -206,7 +207,8 @@ class SAAMarginalLogLikelihood(MarginalLogLikelihood):
         if self._astray > _MAX_ASTRAY:
             self._astray = 0
             raise ValueError(f"The training loop stays where F has no meaning. {found.failure}")
-        return -(estimate.objective + self._log_normalizer(system)) / target.numel()
+        value = -(estimate.objective + self._log_normalizer(system)) / target.numel()
+        return guarded(value, system.forward)
 
     @plain_modes
     def estimate(self) -> Estimate:

@@ -1,5 +1,6 @@
 """The user's model: A, the data, a prior and a noise model."""
 
+import math
 import weakref
 from collections.abc import Mapping
 from functools import partial
@@ -96,6 +97,8 @@ class InverseModel(Constants, GP):
         instance(prior, "prior", Prior, "a Prior, such as a MaternPrior")
         likelihood = GaussianNoise() if likelihood is None else likelihood
         instance(likelihood, "likelihood", Likelihood, "a GaussianNoise or a Gaussian likelihood")
+        if isinstance(noise, torch.nn.Module):
+            raise TypeError("noise is a start value. Give a noise model as likelihood=.")
         rate = positive_number(hyperprior_rate, "hyperprior_rate", allow_zero=True)
         memory_limit, team = positive_number(memory_limit, "memory_limit"), Team(distributed)
 
@@ -213,7 +216,7 @@ class InverseModel(Constants, GP):
 
         Args:
             data: (m,) or (B, m), in any shape that the model takes. Default: its own.
-            mean: (n,) or (B, n), in place of the prior's.
+            mean: (n,), (B, n) or B images in the order of the unknowns, in place of the prior's.
         """
         refuse_transforms()
         system, targets, size = self.system(), self.train_targets, self.prior.size
@@ -227,6 +230,8 @@ class InverseModel(Constants, GP):
             targets = observed_targets(data, "data", source, self._observed, masked, targets)
         is_batch = targets.ndim > 1 or _is_single_row(data, targets.shape[-1])
         if mean is not None:
+            if getattr(mean, "ndim", 0) > 2 and math.prod(mean.shape[1:]) == size:
+                mean = mean.reshape(len(mean), size)
             is_batch |= _is_single_row(mean, size)
             mean = with_graph(mean, "mean", (size,), targets)
             counts = {len(x) for x in (mean, targets) if x.ndim > 1}

@@ -116,16 +116,23 @@ class _Products:
             inputs = columns.new_zeros(self.shape[1], columns.shape[1]).requires_grad_()
             with torch.enable_grad():
                 outputs = self(inputs)
+            if not outputs.requires_grad:
+                raise ValueError(
+                    "Autograd cannot follow the function, so it cannot find its adjoint. Keep "
+                    "detach, no_grad and NumPy out of it, or give adjoint=."
+                )
             return torch.autograd.grad(outputs, inputs, columns.to(outputs), retain_graph=True)[0]
         rows = columns.T.contiguous()
         rows = torch.view_as_complex(rows.unflatten(1, (-1, 2))) if self.is_complex else rows
         return self._each(self.adjoint, rows, self.output_shape).real.T
 
     def _each(self, function: Callable, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
+        # Copies, since the function may work in place.
         if not self.stacks:
-            return torch.stack([function(x.reshape(shape)).flatten() for x in rows])
+            return torch.stack([function(x.reshape(shape).clone()).flatten() for x in rows])
         inner = shape[1:] if self.input_shape[0] == 1 == shape[0] else shape
-        return function(rows.reshape(-1, *inner).contiguous()).reshape(len(rows), -1).resolve_conj()
+        stack = rows.reshape(-1, *inner).clone(memory_format=torch.contiguous_format)
+        return function(stack).reshape(len(rows), -1).resolve_conj()
 
 
 def _examine(given: Any, shape: tuple[int, ...], adjoint: Any) -> _Products:
@@ -158,7 +165,8 @@ def _first_that_runs(given: Any, function: Callable, shape: tuple[int, ...]) -> 
         instance(output, "The function's result", Tensor, "one tensor")
         return _Products(function, full, tuple(output.shape), dtype, device, output.is_complex())
     raise ValueError(
-        f"The function takes no tensor of shape {shape}. Check input_shape. {errors[0]}"
+        f"The function takes no tensor of shape {shape}. Check input_shape, and that it works in "
+        f"float32 or float64. {errors[0]}"
     ) from errors[0]
 
 

@@ -93,6 +93,25 @@ def fingerprint(operator: Operator) -> Tensor | None:
     return operator.times(gaussian(generator(0), operator.shape[1], 1, operator.zeros(0)))
 
 
+def guarded(result: Tensor, operator: Operator) -> Tensor:
+    """`result`, whose backward pass fails if a matrix-free `operator` has changed by then."""
+    if not (result.requires_grad and is_matrix_free(operator)):
+        return result
+    white = gaussian(generator(0), operator.shape[1], 1, operator.zeros(0))
+    with torch.no_grad():
+        before = operator.times(white)
+
+    def compare(_: Tensor) -> None:
+        if not torch.dist(operator.times(white), before) <= _ADJOINT_TOLERANCE * before.norm():
+            raise RuntimeError(
+                "A has changed since the forward pass, so the gradient would be wrong. Call "
+                "backward() before you change it, or build a model for each A."
+            )
+
+    result.register_hook(compare)
+    return result
+
+
 def is_matrix_free(operator: Operator) -> bool:
     """Whether any part of it runs a user's code, and so may change."""
     return next(_matrix_free_parts(operator), None) is not None
