@@ -19,11 +19,11 @@ from .local import LocalPrediction, local_prediction
 _SAFE_TOLERANCE, _LOOSEST = 1e-6, 1e-2
 # For an exact variance, whose error is the square of its solve's.
 _FOR_A_FORM = 1e-9
-# The draws of a trial, and the fewest that repay one, or kriging from the nearest data.
-_TRIAL_DRAWS, _FOR_A_TRIAL, _MANY_DRAWS = 4, 20, 100
+# The draws of a trial, cheap and costly; the fewest that repay one, or kriging from near data.
+_TRIAL_DRAWS, _FOR_A_TRIAL, _MANY_DRAWS = (4, 2), 20, 100
 # A try is held against a solve that is at least so much tighter. After a failed one, the tolerance
 # falls by the excess of the bias, and by a margin.
-_TIGHTER, _MARGIN = 100.0, 2.0
+_TIGHTER, _MARGIN = 20.0, 2.0
 # The bias that loose solves may add, in standard errors. It raises the total error by 3 %.
 _TOLERABLE_BIAS = 0.25
 # With fewer, the stated error would itself be too uncertain.
@@ -125,13 +125,16 @@ def _loosest_tolerance(
     count = posterior.num_samples
     if count < _FOR_A_TRIAL:
         return _SAFE_TOLERANCE
-    fields, data = posterior.draw(generator(posterior.options.seed + 1), _TRIAL_DRAWS)
-
+    rng = generator(posterior.options.seed + 1)
+    fields, data = posterior.draw(rng, _TRIAL_DRAWS[posterior.is_costly])
+    solution = data[:, :0]
     tolerance, reference = _LOOSEST * len(data), math.inf
     while tolerance > _SAFE_TOLERANCE:
         if reference > max(tolerance / _TIGHTER, _SAFE_TOLERANCE):
             reference = max(tolerance / _TIGHTER**2, _SAFE_TOLERANCE)
-            right = functionals.times(posterior.explain(data, solver, reference))
+            solver.start_from(solution)
+            solution = posterior.solve(data, solver, reference)
+            right = functionals.times(posterior.spread(solution))
         if allowed is None:
             left, explained = (
                 x.square().mean(dim=1) for x in (functionals.times(fields) - right, right)
