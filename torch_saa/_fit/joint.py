@@ -12,14 +12,13 @@ from .._inference.hyperpriors import hyperparameters_of
 from .._inference.mll import SAAMarginalLogLikelihood
 from .._inference.objective import Evaluation
 from .._support.cache import same
-from .._support.errors import IndefiniteError, OutsideSupportError
 from .._support.roles import Hyperparameter
 from .._system.trends import FittedTrend, keep_trends
 from .coordinates import Coordinates
 from .descent import State
 from .effort import Effort
 from .notes import notes_on
-from .objective import Objective
+from .objective import Fallible, Objective
 from .outcome import summary
 from .point import Curvature, Point
 from .region import Region
@@ -34,7 +33,7 @@ class _JointPoint(Point):
     parts: tuple[Point, ...] = ()
 
 
-class JointObjective:
+class JointObjective(Fallible):
     """What a descent needs of an `Objective`. Each model keeps its own solvers and its effort."""
 
     latest = None
@@ -65,7 +64,6 @@ class JointObjective:
             is_exact=all(x.route.is_exact for x in self._parts),
         )
         self.history: list[FitStep] = []
-        self.last_failure = ""
 
     def as_objective(self) -> Objective:
         return cast(Objective, self)
@@ -78,15 +76,6 @@ class JointObjective:
             total[place] += part.first_effort.rows * first / scale
             weights[place] += part.first_effort.rows
         return self.region.clip(total / weights)
-
-    def attempt(self, x: np.ndarray, effort: Effort, near: Point | None = None) -> Point | None:
-        try:
-            point = self.evaluate(x, effort, near)
-        except (IndefiniteError, OutsideSupportError) as error:
-            self.last_failure = str(error)
-            return None
-        self.last_failure = point.failure or self.last_failure
-        return None if point.failure else point
 
     def evaluate(self, x: np.ndarray, effort: Effort, near: Point | None = None) -> Point:
         self.coordinates.set(x)

@@ -1,5 +1,6 @@
 """F as a function of the vector x, with any linear mean fitted in closed form."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -31,7 +32,26 @@ MAX_MEASURED = 12
 _SAME_CURVATURE, _SAME_WEIGHTS = 0.15, 0.7
 
 
-class Objective:
+class Fallible(ABC):
+    """An F that may fail at a trial point. `last_failure` says why it last did."""
+
+    last_failure = ""
+
+    @abstractmethod
+    def evaluate(self, x: np.ndarray, effort: Effort, near: Point | None = None) -> Point: ...
+
+    def attempt(self, x: np.ndarray, effort: Effort, near: Point | None = None) -> Point | None:
+        """As `evaluate`, but None where the numerics fall short."""
+        try:
+            point = self.evaluate(x, effort, near)
+        except (IndefiniteError, OutsideSupportError) as error:
+            self.last_failure = str(error)
+            return None
+        self.last_failure = point.failure or self.last_failure
+        return None if point.failure else point
+
+
+class Objective(Fallible):
     """Each evaluation moves the model.
 
     Attributes:
@@ -59,17 +79,6 @@ class Objective:
             self._information = Information(self.model, coordinates, region.high)
         self.history: list[FitStep] = []
         self.latest: Evaluation | None = None
-        self.last_failure = ""
-
-    def attempt(self, x: np.ndarray, effort: Effort, near: Point | None = None) -> Point | None:
-        """As `evaluate`, but None where the numerics fall short."""
-        try:
-            point = self.evaluate(x, effort, near)
-        except (IndefiniteError, OutsideSupportError) as error:
-            self.last_failure = str(error)
-            return None
-        self.last_failure = point.failure or self.last_failure
-        return None if point.failure else point
 
     def evaluate(self, x: np.ndarray, effort: Effort, near: Point | None = None) -> Point:
         """F at `x`, however inexact. Its solves start from those at the point `near`."""
