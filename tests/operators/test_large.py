@@ -14,6 +14,8 @@ import torch_saa as saa
 from torch_saa._operators import forward, large
 from torch_saa._operators.cosine import Cosine
 from torch_saa._preconditioners.cosine import CosineWhitener
+from torch_saa._solvers import lanczos
+from torch_saa._support.errors import IndefiniteError
 
 GRID = saa.Grid((6, 9), cases.BOUNDS)
 MATRIX = cases.rays(GRID, 70).to_dense().float().numpy()
@@ -99,6 +101,22 @@ def test_solve_in_single_precision_is_corrected_to_its_tolerance():
     prior = saa.MaternPrior(problem.grid, 0.5, variance=0.1, lengthscale=0.2, mean="zero")
     model = saa.InverseModel(problem.operator, problem.data, prior, noise=1e-4)
     assert_close(model.posterior(method="slq").mean, model.posterior(method="exact").mean, 1e-6)
+
+
+def test_a_run_that_fails_in_single_precision_is_repeated_in_double(monkeypatch):
+    run, failures = lanczos.run_lanczos, []
+
+    def in_double_only(*given, dtype=None, **options):
+        if dtype is not None:
+            failures.append(dtype)
+            raise IndefiniteError
+        return run(*given, **options)
+
+    monkeypatch.setattr(lanczos, "run_lanczos", in_double_only)
+    monkeypatch.setattr(lanczos, "_WORTH_NARROWING", 0)
+    model = cases.static().model
+    assert_close(model.posterior(method="slq").mean, model.posterior(method="exact").mean, 1e-6)
+    assert failures
 
 
 def test_memory_limit_holds_on_a_sphere_grid():

@@ -19,8 +19,8 @@ from .local import LocalPrediction, local_prediction
 _SAFE_TOLERANCE, _LOOSEST = 1e-6, 1e-2
 # For an exact variance, whose error is the square of its solve's.
 _FOR_A_FORM = 1e-9
-# The draws of a trial, cheap and costly; the fewest that repay one, or kriging from near data.
-_TRIAL_DRAWS, _FOR_A_TRIAL, _MANY_DRAWS = (4, 2), 20, 100
+# The draws of a trial, and the fewest that repay one, or kriging from the nearest data.
+_TRIAL_DRAWS, _FOR_A_TRIAL, _MANY_DRAWS = 4, 20, 100
 # A try is held against a solve that is at least so much tighter. After a failed one, the tolerance
 # falls by the excess of the bias, and by a margin.
 _TIGHTER, _MARGIN = 20.0, 2.0
@@ -125,8 +125,7 @@ def _loosest_tolerance(
     count = posterior.num_samples
     if count < _FOR_A_TRIAL:
         return _SAFE_TOLERANCE
-    rng = generator(posterior.options.seed + 1)
-    fields, data = posterior.draw(rng, _TRIAL_DRAWS[posterior.is_costly])
+    fields, data = posterior.draw(generator(posterior.options.seed + 1), _TRIAL_DRAWS)
     solution = data[:, :0]
     tolerance, reference = _LOOSEST * len(data), math.inf
     while tolerance > _SAFE_TOLERANCE:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._linalg.lanczos import LanczosResult, lanczos
 from .._operators.base import Gradients, Operator
 from .._preconditioners.base import Factor
+from .._support.errors import IndefiniteError
 from .._support.random import generator, rademacher
 from .._system.system import System
 from .base import Report, Solver
@@ -197,17 +198,18 @@ class LanczosSolver(Solver):
         narrow: _Single | None,
         known_forms: float | np.ndarray = 0.0,
     ) -> LanczosResult:
-        result = run_lanczos(
-            narrow.product if narrow else self._product,
-            probes,
-            whitened,
-            tolerances,
-            self._options,
-            self._system,
-            self.report,
-            known_forms=known_forms,
-            dtype=torch.float32 if narrow else None,
-        )
+        given = probes, whitened, tolerances, self._options, self._system, self.report
+        if narrow is None:
+            result = run_lanczos(self._product, *given, known_forms=known_forms)
+        else:
+            try:
+                result = run_lanczos(
+                    narrow.product, *given, known_forms=known_forms, dtype=torch.float32
+                )
+            except IndefiniteError:
+                # One product cannot show all that rounding does to a long run.
+                self._single = narrow._replace(rounding=math.inf)
+                return self._run(probes, whitened, tolerances, None, known_forms)
         self.report.signal_to_noise = max(self.report.signal_to_noise, result.largest)
         return result
 
@@ -257,7 +259,7 @@ def run_lanczos(
     overlap = 0.0 if options.reorthogonalize else math.inf
     if options.reorthogonalize == "auto":
         # The usual √ε would keep T right, but cost tight solves their last digits.
-        overlap = torch.finfo(dtype).eps ** (2 / 3 if dtype == rhs.dtype else 1 / 3)
+        overlap = torch.finfo(dtype).eps ** (2 / 3 if dtype == rhs.dtype else 1 / 2)
     # F holds half of the log-determinant.
     tolerances = [2 * options.tolerance] * counts[0], np.broadcast_to(solve_tolerances, counts[1])
     result = lanczos(
