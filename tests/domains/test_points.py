@@ -148,13 +148,16 @@ def test_new_kinds_as_the_space_of_a_series(sphere):
     assert_close(there.variance, covariance.diagonal().view(3, 12)[:, :2].flatten(), 1e-8)
 
 
-@pytest.mark.parametrize(("between", "length"), [(False, 0.4), (True, 0.4), (False, 400)])
-def test_variances_from_point_data_need_few_draws_and_state_their_error(between, length):
+@pytest.mark.parametrize(
+    ("between", "length", "noise"),
+    [(False, 0.4, 0.3), (True, 0.4, 0.3), (False, 400, 0.3), (False, 0.4, 1e-7)],
+)
+def test_variances_from_point_data_need_few_draws_and_state_their_error(between, length, noise):
     grid = saa.Grid((36, 36))
     prior = saa.MaternPrior(grid, 0.5, variance=length / 0.4, lengthscale=length, mean=0)
     data = dense.normal(0, len(grid)).masked_fill((grid.points - 0.5).norm(dim=1) < 0.2, torch.nan)
     model = saa.InverseModel(
-        scipy.sparse.eye_array(len(grid)), data, prior, noise=0.3, drop_missing=True
+        scipy.sparse.eye_array(len(grid)), data, prior, noise=noise, drop_missing=True
     )
 
     def posterior(**options):

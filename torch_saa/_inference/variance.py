@@ -1,6 +1,7 @@
 """Posterior variances: exact where that is affordable, and otherwise from draws."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -92,7 +93,16 @@ def _sampled(
     So each part gives an estimate, and the two are weighed by their precision. Without `prior`,
     only one part does.
     """
-    tolerance = _loosest_tolerance(posterior, functionals, solver)
+
+    def allowed_bias(fields: Tensor, found: Tensor) -> Tensor:
+        parts = functionals.times(fields) - found, found
+        left, explained = (x.square().mean(dim=1) for x in parts)
+        share = (left / (left + explained)).nan_to_num(1.0)
+        return _TOLERABLE_BIAS * _sampling_error(left + explained, share, posterior.num_samples)
+
+    tolerance = _loosest_tolerance(
+        posterior, solver, lambda x: functionals.times(posterior.spread(x)), allowed_bias
+    )
 
     def parts(rng: np.random.Generator, count: int) -> Tensor:
         fields, data = posterior.draw(rng, count)
@@ -116,33 +126,29 @@ def _sampling_error(prior: Tensor, share: Tensor, count: int) -> Tensor:
 
 
 def _loosest_tolerance(
-    posterior: Conditioning, functionals: Operator, solver: Solver, allowed: Tensor | None = None
+    posterior: Conditioning,
+    solver: Solver,
+    estimate: Callable[[Tensor], Tensor],
+    allowed_bias: Callable[[Tensor, Tensor], Tensor],
 ) -> float:
     """A solve's error is independent of the posterior draw, so its square is the bias.
 
-    `allowed` (p,) is the bias to accept. Default: a share of the plain draws' standard error.
+    `estimate` maps solutions to what is squared. `allowed_bias` (p,) is given the trial's prior
+    draws and their accurate estimates.
     """
-    count = posterior.num_samples
-    if count < _FOR_A_TRIAL:
+    if posterior.num_samples < _FOR_A_TRIAL:
         return _SAFE_TOLERANCE
     fields, data = posterior.draw(generator(posterior.options.seed + 1), _TRIAL_DRAWS)
-    solution = data[:, :0]
-    tolerance, reference = _LOOSEST * len(data), math.inf
+    solution, tolerance, reference = data[:, :0], _LOOSEST * len(data), math.inf
     while tolerance > _SAFE_TOLERANCE:
         if reference > max(tolerance / _TIGHTER, _SAFE_TOLERANCE):
             reference = max(tolerance / _TIGHTER**2, _SAFE_TOLERANCE)
             solver.start_from(solution)
-            solution = posterior.solve(data, solver, reference)
-            right = functionals.times(posterior.spread(solution))
-        if allowed is None:
-            left, explained = (
-                x.square().mean(dim=1) for x in (functionals.times(fields) - right, right)
-            )
-            share = (left / (left + explained)).nan_to_num(1.0)
-            allowed = _TOLERABLE_BIAS * _sampling_error(left + explained, share, count)
-        errors = functionals.times(posterior.explain(data, solver, tolerance)) - right
-        excess = (errors.square().mean(dim=1) / allowed).nan_to_num(0, 0).mean().item()
-        if (excess := posterior.system.workspace.team.agree(excess)) <= 1:
+            right = estimate(solution := posterior.solve(data, solver, reference))
+        errors = estimate(posterior.solve(data, solver, tolerance)) - right
+        ratios = errors.square().mean(dim=1) / allowed_bias(fields, right)
+        excess = posterior.system.workspace.team.agree(ratios.nan_to_num(0, 0).mean().item())
+        if excess <= 1:
             return tolerance
         tolerance /= _MARGIN * excess
     return _SAFE_TOLERANCE
@@ -152,8 +158,16 @@ def _beyond_neighbors(
     posterior: Conditioning, functionals: Operator, local: LocalPrediction, solver: Solver
 ) -> tuple[Tensor, Tensor]:
     """Exact for the nearest data, with draws for what the others take away."""
+    system = posterior.system
+
+    def estimate(solution: Tensor) -> Tensor:
+        # From the data that this solution is exact for, so that most of its error cancels.
+        fields = posterior.spread(solution)
+        data = system.forward.times(fields) + system.noise.times(solution)
+        return functionals.times(fields) - local.weights.times(data)
+
     bias = _LOCAL_BIAS * max(_LOCAL_DRAWS / posterior.num_samples, 1) ** 1.5
-    tolerance = _loosest_tolerance(posterior, functionals, solver, bias * local.variances)
+    tolerance = _loosest_tolerance(posterior, solver, estimate, lambda *_: bias * local.variances)
     ratios = []
 
     def added(rng: np.random.Generator, count: int) -> Tensor:
@@ -162,7 +176,7 @@ def _beyond_neighbors(
         ratios.append(
             ((functionals.times(fields) - nearby).square().mean(dim=1) / local.variances).nanmean()
         )
-        return functionals.times(posterior.explain(data, solver, tolerance)) - nearby
+        return estimate(posterior.solve(data, solver, tolerance))
 
     variance, error = with_draws(posterior, local.variances, added, sign=-1)
     error = error.hypot(bias * variance)
