@@ -114,11 +114,15 @@ def _sampled(
     )
     if prior is None:
         return left, errors[0]
-    count = posterior.num_samples
+    return _combined(prior, left, explained, posterior.num_samples)
+
+
+def _combined(total: Tensor, left: Tensor, explained: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The variance that is left, and its error, from `count` draws of both parts of `total`."""
     share = (left / (left + explained)).nan_to_num(1.0)
     norm = share**2 + (1 - share) ** 2
-    variance = ((1 - share) ** 2 * left + share**2 * (prior - explained)) / norm
-    return variance, _sampling_error(prior, share, count)
+    variance = ((1 - share) ** 2 * left + share**2 * (total - explained)) / norm
+    return variance, _sampling_error(total, share, count)
 
 
 def _sampling_error(prior: Tensor, share: Tensor, count: int) -> Tensor:
@@ -168,23 +172,24 @@ def _beyond_neighbors(
 
     bias = _LOCAL_BIAS * max(_LOCAL_DRAWS / posterior.num_samples, 1) ** 1.5
     tolerance = _loosest_tolerance(posterior, solver, estimate, lambda *_: bias * local.variances)
-    ratios = []
+    left, totals, drawn = torch.zeros_like(local.variances), torch.zeros_like(local.variances), 0
 
     def added(rng: np.random.Generator, count: int) -> Tensor:
+        nonlocal drawn
         fields, data = posterior.draw(rng, count)
-        nearby = local.weights.times(data)
-        ratios.append(
-            ((functionals.times(fields) - nearby).square().mean(dim=1) / local.variances).nanmean()
-        )
-        return estimate(posterior.solve(data, solver, tolerance))
+        errors = functionals.times(fields) - local.weights.times(data)
+        found = estimate(posterior.solve(data, solver, tolerance))
+        totals.add_(errors.square().sum(dim=1))
+        left.add_(errors.sub_(found).square_().sum(dim=1))
+        drawn += count
+        return found
 
-    variance, error = with_draws(posterior, local.variances, added, sign=-1)
-    error = error.hypot(bias * variance)
+    explained = local.variances - with_draws(posterior, local.variances, added, sign=-1)[0]
+    variance, error = _combined(local.variances, left / drawn, explained, drawn)
     # The closed form is the kernel's. The draws show how far an approximate prior is from that.
-    is_approximate = not posterior.system.covariance.has_entries
-    return variance.clamp_min(0), error.hypot(
-        variance * (torch.stack(ratios).mean() - 1) * is_approximate
-    )
+    is_approximate = not system.covariance.has_entries
+    mismatch = ((totals / drawn / local.variances).nanmean() - 1) * is_approximate
+    return variance.clamp_min(0), error.hypot(variance * (bias**2 + mismatch**2).sqrt())
 
 
 def with_draws(
