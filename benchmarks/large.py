@@ -85,22 +85,20 @@ def solve(problem):
     return result, posterior, posterior.mean.numpy()
 
 
-def fit_row(make):
+def fit_row(make, with_map):
     problem = make()
     (result, posterior, mean), seconds = common.timed(lambda: solve(problem))
-    deviations, map_seconds = common.timed(lambda: posterior.stddev.numpy())
+    row = result.evaluations, f"{result.products:,}", f"{seconds:.1f}", common.peak_gigabytes()
+    of_map = map_row(posterior, mean - problem.truth) if with_map else ("",) * 4
+    return *row, *of_map, "yes" if result.converged and posterior.converged else "no"
+
+
+def map_row(posterior, errors):
+    deviations, seconds = common.timed(lambda: posterior.stddev.numpy())
     # A deviation's relative error is half that of its variance.
     stated = (posterior.variance_error / posterior.variance / 2).square().mean().sqrt()
-    return (
-        result.evaluations,
-        f"{result.products:,}",
-        f"{seconds:.1f}",
-        f"{map_seconds:.1f}",
-        f"{stated:.1%}",
-        f"{np.mean(abs(mean - problem.truth) < 1.96 * deviations):.1%}",
-        common.peak_gigabytes(),
-        "yes" if result.converged and posterior.converged else "no",
-    )
+    coverage = np.mean(abs(errors) < 1.96 * deviations)
+    return f"{seconds:.1f}", f"{stated:.1%}", f"{coverage:.1%}", common.peak_gigabytes()
 
 
 def fits(args):
@@ -108,18 +106,19 @@ def fits(args):
 
     def row(name):
         if name != "gravity_mapped":
-            return common.isolated(fit_row, maker(name, args))
+            return common.isolated(fit_row, maker(name, args), not args.no_maps)
         with from_disk(maker(name, args)) as mapped:
-            return common.isolated(fit_row, mapped)
+            return common.isolated(fit_row, mapped, not args.no_maps)
 
     header = (
         "Evaluations",
         "Products",
         "Fit and mean (s)",
+        "Peak",
         "Deviations (s)",
         "Their stated error",
         "95 % coverage",
-        "Peak",
+        "Their peak",
         "Converged",
     )
     report(args, header, row, [x for x in PROBLEMS if x not in ("long_rays", "point_data")])
@@ -233,6 +232,7 @@ def huge(args):
 
 OPTIONS = {
     "--small": {"action": "store_true", "help": "shrink every problem, to check the script"},
+    "--no-maps": {"action": "store_true", "help": "leave out the deviations"},
     "--only": {"action": "append", "choices": list(PROBLEMS), "help": "may be given several times"},
 }
 

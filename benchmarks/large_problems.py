@@ -147,7 +147,7 @@ def soundings(size=1000):
 
 
 def cloudy_image(size=300):
-    """A 300 × 500 image that follows its prior, with noise, and 30 % under clouds."""
+    """A rough 300 × 500 image, with a little noise, and 30 % under clouds."""
     shape = size, 5 * size // 3
     grid = saa.Grid(shape, [(0, count) for count in shape])
     truth = 40 + 3 * random_field(shape, size / 15, seed=1)

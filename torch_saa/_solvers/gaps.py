@@ -23,6 +23,8 @@ from .lanczos import LanczosOptions, run_lanczos
 
 # In nats. What is left at the gaps returns amplified by the signal, and steps are cheap.
 _SOLVE_TOLERANCE = 1e-14
+# The steps of all columns of an evaluation, over the share of the data that is missing.
+_STEPS = 3000
 
 
 class GapSolver(Solver):
@@ -50,8 +52,10 @@ class GapSolver(Solver):
         ):
             return 0
         cost, memory = separable_requirements(*parts[0].parts)
-        fits = cost <= budget and memory <= system.workspace.memory
-        return (parts[0].shape[0] - len(system.data)) * fits
+        count = parts[0].shape[0] - len(system.data)
+        # A step turns a vector into the eigenvectors of each factor, and back.
+        cost += _STEPS * count * 4 * sum(x.shape[0] for x in parts[0].parts)
+        return count * (cost <= budget and memory <= system.workspace.memory)
 
     def solve(self, rhs: Tensor, tolerance: float = 0.0) -> Tensor:
         self._solves += rhs.shape[1]
