@@ -1,8 +1,15 @@
+import gc
+
 import cases
 import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection walks through all that torch and the rest have imported.
+    gc.freeze()
 
 
 @pytest.fixture(params=cases.ALL)
