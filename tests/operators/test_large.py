@@ -73,12 +73,13 @@ def test_mapped_array_that_changes_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("shape", [(7,), (4, 6), (5, 1, 2)])
-def test_cosine_transform(shape):
+@pytest.mark.parametrize("by_torch", [False, True])
+def test_cosine_transform(shape, by_torch):
     columns = dense.normal(0, np.prod(shape), 2)
     cosine = Cosine(columns[:0, 0], shape=shape)
     axes = range(len(shape))
     expected = scipy.fft.dctn(columns.view(*shape, 2).numpy(), norm="ortho", axes=axes)
-    assert_close(cosine.times(columns), expected.reshape(-1, 2))
+    assert_close(cosine.times(columns.requires_grad_(by_torch)), expected.reshape(-1, 2))
     assert_close(cosine.t_times(cosine.times(columns)), columns)
 
 

@@ -1,7 +1,10 @@
-"""The orthonormal cosine transform on a grid, by FFTs of the grid's own size."""
+"""The orthonormal cosine transform on a grid."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
+import scipy.fft
 import torch
 from torch import Tensor
 
@@ -21,15 +24,22 @@ class Cosine(Wrapper):
         return 2 * FFT_COST * self.shape[0] * math.log2(2 * self.shape[0])
 
     def times(self, columns: Tensor) -> Tensor:
-        images = columns.T.unflatten(1, self._shape)
-        for _ in self._shape:
-            images = _forward(images.movedim(1, -1))
-        return images.flatten(1).T
+        return self._transform(columns, scipy.fft.dctn, _forward)
 
     def t_times(self, columns: Tensor) -> Tensor:
+        return self._transform(columns, scipy.fft.idctn, _backward)
+
+    def _transform(
+        self, columns: Tensor, on_host: Callable[..., Any], along_rows: Callable[[Tensor], Tensor]
+    ) -> Tensor:
         images = columns.T.unflatten(1, self._shape)
+        if columns.is_cpu and not columns.requires_grad:
+            # Torch has no cosine transform, and SciPy's is several times faster than one by FFTs.
+            axes, workers = range(1, images.ndim), torch.get_num_threads()
+            found = on_host(images.contiguous().numpy(), axes=axes, norm="ortho", workers=workers)
+            return torch.from_numpy(found).flatten(1).T
         for _ in self._shape:
-            images = _backward(images.movedim(1, -1))
+            images = along_rows(images.movedim(1, -1))
         return images.flatten(1).T
 
     def _size(self) -> torch.Size:
