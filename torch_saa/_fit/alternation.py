@@ -33,6 +33,8 @@ _AT_REST, _AT_REST_WITH_PROBES = 2.0, 10.0
 _FIRST_ACCURACY, _ACCURACY = 1e-3, 0.1
 # While θ moves, no more variance of u is averaged over, or sparse counts would diverge.
 _MOST_VARIANCE = 1.0
+# The RMS change of u, under a link, after which the preconditioner is chosen again.
+_CHOICE_RANGE = 0.5
 
 
 class Alternation:
@@ -56,6 +58,7 @@ class Alternation:
         self._last_gain = math.inf
         self._linearizations = -1
         self._solved: dict[int, Tensor] = {}
+        self._chosen_at = None if linearization is None else linearization.centre
 
     @property
     def is_linear(self) -> bool:
@@ -105,6 +108,7 @@ class Alternation:
         self._linearizations = steps
         if self._linearization is not None and not is_first:
             self.hold_noise(self._linearization.inflation / _RELEASE)
+            self._renew_route()
         if has_moved or self.reweighting is None or self.reweighting.has_slowed():
             is_at_rest = self._move_theta(is_first)
         is_inflated = self._linearization is not None and self._linearization.inflation > 1
@@ -113,6 +117,16 @@ class Alternation:
             is_direct = objective.route.is_exact and objective.route.is_trivial
             solver = direct_solver(system) if is_direct else partial(self._solution, system)
         return Moments(system, solver, penalty, refits=True), is_at_rest and not is_inflated
+
+    def _renew_route(self) -> None:
+        route, linearization = self._objective.route, self._linearization
+        route.forget()
+        if linearization is None or linearization.link is None:
+            return
+        moved = (linearization.centre - self._chosen_at).square().mean().sqrt().item()
+        if self._objective.agree(moved > _CHOICE_RANGE):
+            self._chosen_at = linearization.centre
+            route.reconsider()
 
     def _move_theta(self, is_first: bool) -> bool:
         """Evaluate F on the present working problem, and step. True if θ is at rest."""
@@ -123,7 +137,6 @@ class Alternation:
                 "max_evaluations, or call fit again."
             )
         if not is_first:
-            objective.route.forget()
             x = objective.region.clip(objective.coordinates.get())
             state = state.moved_to(objective.evaluate(x, state.effort), forget=True)
         if state.failure:
@@ -149,7 +162,8 @@ class Alternation:
             *_, last = itertools.islice(descend(objective, self._state, limits), _STEPS_EACH)
             target = full_step(objective, last, limits).x if last.radius == 1 else last.point.x
         objective.latest = None
-        objective.coordinates.set(point.x + self._damped(target - point.x, gain))
+        total = gain + (0 if self._field is None else self._field.gain)
+        objective.coordinates.set(point.x + self._damped(target - point.x, total))
         return False
 
     def _enough(self, state: State) -> float:
@@ -161,7 +175,7 @@ class Alternation:
         return _AT_REST_WITH_PROBES * stopping_gain(point, self._limits)
 
     def _damped(self, change: np.ndarray, gain: float) -> np.ndarray:
-        """Shorter, if steps go to and fro and gain no less."""
+        """Shorter, if steps go to and fro while θ and the field together `gain` no less."""
         if change @ self._last_change < 0 and gain > self._last_gain / 2:
             self._share /= 2
         elif change @ self._last_change > 0:

@@ -151,7 +151,9 @@ def _run(mll: SAAMarginalLogLikelihood, limits: Limits, bar: Progress) -> FitRes
         assert best is not None
         reweighting = None if alternation is None else alternation.reweighting
         result = outcome(objective, best, limits, reweighting, products)
-        return result if linearization is None else with_laplace(result, mll, linearization)
+        if linearization is None:
+            return result
+        return with_laplace(result, mll, linearization, best.effort)
     except BaseException:
         if best is None:
             model.load_state_dict(before)

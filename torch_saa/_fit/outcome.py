@@ -1,5 +1,6 @@
 """From the end of a descent to a `FitResult`."""
 
+import copy
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,6 +15,7 @@ from .._support.errors import ConvergenceWarning
 from .._support.roles import Hyperparameter
 from .._system.linearization import Linearization
 from .descent import Limits, State
+from .effort import Effort
 from .notes import notes_on
 from .objective import MAX_MEASURED, Objective
 from .point import Point
@@ -86,13 +88,15 @@ def summary(
 
 
 def with_laplace(
-    result: FitResult, mll: SAAMarginalLogLikelihood, linearization: Linearization
+    result: FitResult, mll: SAAMarginalLogLikelihood, linearization: Linearization, effort: Effort
 ) -> FitResult:
     """With F at the mode, in place of the working problem's, and with the user's calls."""
     if linearization.is_shifted:
         linearization.is_averaged = True
         mean, linearization.is_averaged = linearization.mean, False
         linearization.move_to(mean)
+        mll = copy.copy(mll)
+        mll.options = effort.approaching(0).options()
         with torch.no_grad(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             found = mll.estimate()
         result = replace(

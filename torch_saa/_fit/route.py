@@ -72,6 +72,11 @@ class Route:
         self._built = None
         self._factors += 1
 
+    def reconsider(self) -> None:
+        """As `forget`, where Ψ has changed so much that another preconditioner may be better."""
+        self.forget()
+        self._choice = None
+
     @property
     def factor(self) -> Factor | None:
         """The last preconditioner, if it was of our own choosing."""

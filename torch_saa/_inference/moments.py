@@ -64,7 +64,7 @@ class Moments:
         if self._direct is not None:
             known = (system.covariance.diagonal() - self._direct.explained_variance()).clamp_min(0)
         else:
-            fields, _, solved = self._draws(rough=False)
+            fields, _, solved = self._draws
             known = (fields - self._spread(solved)).square().mean(dim=1)
         return known + left.square().sum(dim=1)
 
@@ -81,7 +81,7 @@ class Moments:
             inverse = self._solve(noise.unit_vectors(slice(0, self._rows)), 0).diagonal()
             return inverse, variances * (1 - variances * inverse).clamp_min(0)
         # What the posterior mean leaves of a draw's signal is what it takes up of its noise.
-        _, errors, solved = self._draws(rough=True)
+        _, errors, solved = self._draws
         spread = (variances[:, None] * solved - errors).square().mean(dim=1)
         return solved.square().mean(dim=1), spread.minimum(variances)
 
@@ -100,11 +100,12 @@ class Moments:
             return weights.new_zeros(self.system.prior.size, 0)
         return self.system.covariance.times(self.system.forward.t_times(weights))
 
+    @cached_property
     @torch.no_grad()
-    def _draws(self, rough: bool) -> tuple[Tensor, Tensor, Tensor]:
+    def _draws(self) -> tuple[Tensor, Tensor, Tensor]:
         """Of the field and of the noise, and Ψ⁻¹ times the data that they make."""
         system, rng = self.system, generator(0)
-        fields = system.prior_sampler(rough=rough)(rng, _DRAWS)
+        fields = system.prior_sampler(rough=True)(rng, _DRAWS)
         errors = system.noise_model.sampler(system.observed)(rng, _DRAWS)
         data = system.forward.times(fields) + errors
         return fields, errors, self._solve(data, _FOR_DRAWS * self._rows)

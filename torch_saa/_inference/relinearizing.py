@@ -85,13 +85,13 @@ class Relinearizing:
             variances = moments.field_variances()
             capped = variances.clamp_max(self._most_variance)
             change = capped / 2 - linearization.shift
-            self._shift = linearization.shift + self._damped(change, capped)
             # Of the mean of u, or else of its deviation, over that deviation.
             changes = change**2 / variances ** (1 if linearization.is_shifted else 2)
-            changes = changes.nan_to_num(0, 0)
-            gain = max(
-                gain, self.tolerance * changes.mean().item() / _SAME_SHIFT[moments.is_exact] ** 2
-            )
+            excess = changes.nan_to_num(0, 0).mean().item() / _SAME_SHIFT[moments.is_exact] ** 2
+            # Under that, a shift from draws would only stir the field with their solves' errors.
+            if moments.is_exact or system.workspace.team.agree(excess > 1):
+                self._shift = linearization.shift + self._damped(change, capped)
+            gain = max(gain, self.tolerance * excess)
         self.gain = system.workspace.team.agree(gain)
 
     @torch.no_grad()

@@ -44,7 +44,8 @@ _GROWTH, _NEAR_TIE = 1.2, 0.7
 _EXACT_SHARES = (0.25, 0.6)
 # The fewest steps that the sparse whitener has been seen to need, and the most for its trial.
 _WHITENER_STEPS = (5, 60)
-_COSINE_STEPS = 20
+# The steps up to which nothing can beat the cosines, which need next to no set-up; and the most.
+_COSINE_STEPS = (10, 20)
 # In nats for each datum: about what the last evaluations of a fit ask.
 _TRIAL_TOLERANCE = 1e-4
 # Evaluations that share its draws, and those that share one factor.
@@ -120,25 +121,26 @@ def choose(system: System, columns: int, counted: Choice | None = None) -> Choic
     """The fastest for so many Lanczos runs at each θ. `counted` has steps from a real run."""
     if not system.fields:
         return Choice(None)
-    if cosines := _cosines_if_fast(system, columns, counted):
+    cosines = _cosines_if_fast(system, columns, counted)
+    if cosines and cosines.steps <= _COSINE_STEPS[0]:
         return cosines
     model = CostModel(system, columns)
     if counted and isinstance(counted.preconditioner, Basis | None):
         model.calibrate(counted.preconditioner, counted.steps)
     basis, predicted = system.workspace.team.agree(_best_basis(system, model))
-    whitener = _whitener_if_faster(system, model, predicted.time, counted)
-    return whitener or Choice(basis, predicted.steps, predicted.time)
+    best = Choice(basis, predicted.steps, predicted.time)
+    best = cosines if cosines and cosines.time < best.time else best
+    return _whitener_if_faster(system, model, best.time, counted) or best
 
 
 def _cosines_if_fast(system: System, columns: int, counted: Choice | None) -> Choice | None:
-    """They need next to no set-up, so nothing else can beat them if they take few steps."""
     whitener = CosineWhitener()
     if blur_of(system) is None or (counted and counted.preconditioner != whitener):
         return None
     factor = None if counted else whitener.factor(system)
-    steps = counted.steps if counted else _trial_steps(system, factor, _COSINE_STEPS)
+    steps = counted.steps if counted else _trial_steps(system, factor, _COSINE_STEPS[1])
     time = (steps + 1) * columns * 2 * system.psi.cost
-    return Choice(whitener, steps, time, factor) if steps <= _COSINE_STEPS else None
+    return Choice(whitener, steps, time, factor) if steps <= _COSINE_STEPS[1] else None
 
 
 def _trial_steps(system: System, factor: Any, most: int) -> float:
