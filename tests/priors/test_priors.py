@@ -8,6 +8,7 @@ import torch
 from dense import assert_close, assert_moments
 
 import torch_saa as saa
+from torch_saa._operators import circulant
 from torch_saa._operators.circulant import GridCovariance
 from torch_saa._operators.sampling import lanczos_sampler
 
@@ -32,6 +33,16 @@ def test_grid_covariance_is_the_isotropic_matern(grid, nu, lengthscale):
     prior = saa.MaternPrior(grid, nu, variance=2, lengthscale=lengthscale)
     assert isinstance(prior.covariance(), GridCovariance)
     assert_close(entries(prior), 2 * dense.matern(grid.points, nu, lengthscale), 1e-13)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("grid", [*GRIDS, saa.Grid((6, 5))], ids=lambda grid: str(grid.shape))
+@pytest.mark.parametrize("rough", [False, True])
+def test_draws_from_random_waves_have_the_covariance(grid, rough, monkeypatch):
+    monkeypatch.setattr(circulant, "_HUGE", 0)
+    covariance = saa.MaternPrior(grid, 0.5, variance=2, lengthscale=0.3).covariance()
+    draws = covariance.sampler(rough=rough)(np.random.default_rng(0), 20_000)
+    assert_moments(draws.T, 0 * draws[:, 0], 2 * dense.matern(grid.points, 0.5, 0.3))
 
 
 @pytest.mark.parametrize("nu", [0.3, 1, 3.7, 20])

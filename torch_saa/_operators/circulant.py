@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -20,6 +20,8 @@ _GPU_BATCH = 2**26
 FFT_COST = 20
 # Negative eigenvalues that add up to this share of the usual ones show in no draw.
 _UNSEEN = 1e-5
+# Beyond so many entries of the circulant, the speed of a draw counts for more than its last digits.
+_HUGE = 2**20
 
 # For all axes, or for each.
 Padding = float | tuple[float, ...]
@@ -86,32 +88,55 @@ class GridCovariance(SymmetricOperator):
     ) -> Callable[[np.random.Generator, int], Tensor] | None:
         """A function that draws (n, k) samples. If the circulant is indefinite, None or clipped.
 
-        `rough` ones are filtered in float32, from white noise that is uniform and so drawn faster.
+        `rough` ones come from white noise that is uniform, and so drawn faster.
         """
         deficit = (-self._spectrum).clamp_min(0).mean()
         rounding = 16 * torch.finfo(self.dtype).eps * self._spectrum.mean()
         if not clip and deficit > rounding and deficit > _UNSEEN * self._spectrum.median():
             return None
-        root = self._as_multiplier(self._spectrum.clamp_min(0).sqrt())
+        root = self._spectrum.clamp_min(0).sqrt()
         unit = root.max().item() or 1.0
-        root = (root / unit).float() if rough else root / unit
-
-        def white_noise(rng: np.random.Generator, count: int) -> Tensor:
-            if not rough:
-                return gaussian(rng, self._padded_size, count, root).T
-            uniform = torch.from_numpy(rng.random((count, self._padded_size), dtype=np.float32))
-            return uniform.to(root.device).sub_(0.5).mul_(12**0.5)
+        if rough or self._padded_size > _HUGE:
+            images = partial(self._synthesized, self._amplitudes(root / unit), rough)
+        else:
+            images = partial(self._filtered, self._as_multiplier(root / unit))
 
         def draw(rng: np.random.Generator, count: int) -> Tensor:
             rows = self.zeros(count, self.shape[0])
             for block in self._batches(count):
-                white = white_noise(rng, len(rows[block]))
-                self._store(
-                    self._convolve(white.unflatten(1, self._padded_shape), root), rows[block]
-                )
+                self._store(images(rng, len(rows[block])), rows[block])
             return rows.mul_(unit).T
 
         return draw
+
+    def _filtered(self, multiplier: Tensor, rng: np.random.Generator, count: int) -> Tensor:
+        white = gaussian(rng, self._padded_size, count, multiplier).T
+        return self._convolve(white.unflatten(1, self._padded_shape), multiplier)
+
+    def _amplitudes(self, root: Tensor) -> Tensor:
+        amplitudes = (root / self._padded_size**0.5).float()
+        amplitudes[self._mirrored] /= 2**0.5
+        return amplitudes[..., None]
+
+    def _synthesized(
+        self, amplitudes: Tensor, is_uniform: bool, rng: np.random.Generator, count: int
+    ) -> Tensor:
+        """From random waves in float32, which takes a fifth of the time of a filter."""
+        shape = count, *self._spectrum.shape, 2
+        white = (rng.random if is_uniform else rng.standard_normal)(shape, dtype=np.float32)
+        waves = torch.from_numpy(white).to(self.device)
+        if is_uniform:
+            waves.sub_(0.5).mul_(12**0.5)
+        half = self._half_inverse(torch.view_as_complex(waves.mul_(amplitudes)))
+        # The last transform takes these to be real, and not every device ignores the rest.
+        torch.view_as_real(half)[..., 0, 1] = 0
+        torch.view_as_real(half)[..., self._mirrored.stop :, 1] = 0
+        return self._last_inverse(half)
+
+    @property
+    def _mirrored(self) -> slice:
+        """The frequencies whose mirror images the real transform omits."""
+        return slice(1, (self._padded_shape[-1] + 1) // 2)
 
     def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
         # xᵀ Q x is linear in the spectrum, and its coefficients are the power spectrum of x.
@@ -120,8 +145,7 @@ class GridCovariance(SymmetricOperator):
             squares = torch.view_as_real(self._transform(self._images(vectors.T[block]))).square_()
             total.addmm_(weights[None, block], squares.flatten(1))
         power = (total[0, 0::2] + total[0, 1::2]).view(self._spectrum.shape) / self._padded_size
-        # The real transform omits the mirror images of these frequencies.
-        power[1 : (self._padded_shape[-1] + 1) // 2] *= 2
+        power[self._mirrored] *= 2
         return (power, *no_gradients(self)[1:])
 
     @cached_property
@@ -150,14 +174,21 @@ class GridCovariance(SymmetricOperator):
         return result
 
     def _convolve(self, images: Tensor, multiplier: Tensor) -> Tensor:
-        """Crop one axis at a time, so that no unwanted row is ever transformed back."""
         # One name throughout: each stage is freed at once, and its memory reused while in cache.
         work = self._transform(images)
         torch.view_as_real(work).mul_(multiplier)
+        work = self._half_inverse(work)
+        return self._last_inverse(work)
+
+    def _half_inverse(self, work: Tensor) -> Tensor:
+        """Crop one axis at a time, so that no unwanted row is ever transformed back."""
         for size in reversed(self._grid_shape[:-1]):
             work = torch.fft.ifft(work, norm="forward")[..., :size].movedim(-1, 1)
-        work = torch.fft.irfft(work, n=self._padded_shape[-1], norm="forward")
-        return work[..., : self._grid_shape[-1]]
+        return work
+
+    def _last_inverse(self, work: Tensor) -> Tensor:
+        images = torch.fft.irfft(work, n=self._padded_shape[-1], norm="forward")
+        return images[..., : self._grid_shape[-1]]
 
     def _store(self, images: Tensor, rows: Tensor) -> None:
         if self._cells is None:
