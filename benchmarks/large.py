@@ -33,8 +33,10 @@ PROBLEMS = {
     "clean_image": (large_problems.clean_image, 24),
     "short_paths": (large_problems.short_paths, 12),
     "long_rays": (large_problems.long_rays, 12),
+    "wide_footprints": (large_problems.wide_footprints, 12),
     "point_data": (large_problems.point_data, 100),
 }
+SPARSE = ("wide_footprints", "long_rays")
 HUGE_PROBES = 4
 
 
@@ -121,7 +123,7 @@ def fits(args):
         "Their peak",
         "Converged",
     )
-    report(args, header, row, [x for x in PROBLEMS if x not in ("long_rays", "point_data")])
+    report(args, header, row, [x for x in PROBLEMS if x not in (*SPARSE, "point_data")])
 
 
 def sparse_row(make):
@@ -146,7 +148,7 @@ def sparse(args):
             return common.isolated(sparse_row, loaded)
 
     header = ("A", "Loaded", "With the model", "Fitted", "Peak")
-    report(args, header, row, ("earthquakes", "long_rays"))
+    report(args, header, row, SPARSE)
 
 
 def seconds_on_threads(make, count):

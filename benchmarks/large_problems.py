@@ -100,12 +100,23 @@ def earthquakes(size=100):
 
 
 def long_rays(size=64):
-    """409,600 rays from side to side of 64² cells, so that A outweighs all else."""
+    """409,600 rays from side to side of 64² cells, which the exact method solves among those."""
     grid = saa.Grid((size, size))
     ends = np.random.default_rng(0).random((2, 100 * size**2, 2))
     ends[0, ::2, 0], ends[1, ::2, 0] = 0, 1
     ends[0, 1::2, 1], ends[1, 1::2, 1] = 0, 1
     A = as_csr(saa.straight_rays(grid, *ends))
+    truth = random_field(grid.shape, size / 8, seed=1)
+    return Problem(A, noisy(A @ truth, 0.05), saa.MaternPrior(grid, 0.5), truth)
+
+
+def wide_footprints(size=128):
+    """32,768 means over discs of about 1,200 cells among 128², so that A outweighs all else."""
+    grid = saa.Grid((size, size))
+    centres = KDTree(np.random.default_rng(0).random((2 * size**2, 2)))
+    A = centres.sparse_distance_matrix(KDTree(grid.points.numpy()), 0.16, output_type="coo_matrix")
+    A = scipy.sparse.csr_array((A.data * 0 + 1, (A.row.astype("i4"), A.col.astype("i4"))), A.shape)
+    A.data /= np.repeat(np.diff(A.indptr), np.diff(A.indptr))
     truth = random_field(grid.shape, size / 8, seed=1)
     return Problem(A, noisy(A @ truth, 0.05), saa.MaternPrior(grid, 0.5), truth)
 

@@ -209,7 +209,9 @@ class Route:
         return self._built.factor
 
     def _reuses_exact_factor(self, system: System) -> bool:
-        applying = 8 * min(system.forward.shape) ** 2
+        rows, unknowns = system.forward.shape
+        # A factor among the unknowns passes through A and back, in G and again in Gᵀ.
+        applying = 8 * min(rows, unknowns) ** 2 + 4 * system.forward.cost * (unknowns < rows)
         lanczos = _UNDER_AN_EXACT_FACTOR * (product_cost(system) + applying)
         return self._strategy.method == "auto" and exact_cost(system) > max(lanczos, 4 * _COSTLY)
 
