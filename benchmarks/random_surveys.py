@@ -21,6 +21,8 @@ NOISES = ("white", "white", "white", "weights", "groups", "known", "fixed", "cor
 NEW_PLACES, FRAMES, STATIONS = 30, 4, 5
 # Beyond so many places, a field comes from random waves and not from a factor.
 MOST_FACTORED = 1500
+# Along a ray.
+MOST_STEPS = 64
 
 
 def matern(distances, nu):
@@ -81,9 +83,12 @@ def operator_of(rng, kind, sites, cells):
         height = rng.uniform(0.02, 0.1)
         return height / (cdist(sites, cells) ** 2 + height**2) ** 1.5 / width
     if kind in ("rays", "potential"):
-        steps = np.linspace(0, 1, int(width**0.5) + 4)[:, None]
+        steps = np.linspace(0, 1, min(int(width**0.5) + 4, MOST_STEPS))[:, None]
         along = sites[:, None] + steps * (rng.permutation(sites) - sites)[:, None]
-        return rows_of(tree.query(along)[1], 1 / len(steps), width)
+        # From far away, the nearest of many cells on a line takes long to find.
+        reach = 2 / width**0.5 if width > MOST_FACTORED else np.inf
+        nearest = tree.query(along, distance_upper_bound=reach)[1]
+        return rows_of(nearest % width, (nearest < width) / len(steps), width)
     distances, nearest = tree.query(sites, k=rng.integers(4, 13))
     if kind == "blur":
         weights = np.exp(-3 * (distances / distances[:, -1:].clip(1e-12)) ** 2)

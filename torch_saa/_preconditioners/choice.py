@@ -72,6 +72,13 @@ def resolve(request: Request, system: System, columns: int) -> Preconditioner | 
     return decode_choice(system.workspace.basis_choice)
 
 
+def requested_factor(request: Request, system: System, columns: int) -> Factor:
+    """G for what `resolve` gives. One that was built for a trial is not built again."""
+    is_open = isinstance(request, str) and not system.workspace.basis_choice.any()
+    tried = settle(system, columns).factor if is_open else None
+    return tried or factor_of(resolve(request, system, columns), system)
+
+
 def settle(system: System, columns: int, counted: Choice | None = None) -> Choice:
     """`choose`, and make the result what "auto" stands for."""
     choice, workspace = choose(system, columns, counted), system.workspace

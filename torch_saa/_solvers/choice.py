@@ -8,7 +8,7 @@ from typing import TypeVar
 from torch import Tensor
 
 from .._preconditioners.base import Factor, Preconditioner
-from .._preconditioners.choice import Request, factor_of, resolve
+from .._preconditioners.choice import Request, requested_factor
 from .._support.inputs import instance, option
 from .._system.system import System
 from .base import DirectSolver, Solver
@@ -75,7 +75,7 @@ class Strategy:
         if gaps := self.gaps(system):
             # Its steps push nothing through Q.
             return GapSolver(system, probes(gaps), replace(self.lanczos, max_products=math.inf))
-        factor = factor or factor_of(resolve(self.preconditioner, system, columns), system)
+        factor = factor or requested_factor(self.preconditioner, system, columns)
         return LanczosSolver(system, factor, probes(len(system.data)), self.lanczos)
 
     def run(
