@@ -9,7 +9,6 @@ from collections import Counter
 
 import numpy as np
 import torch
-from torch.utils import _pytree as trees
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
@@ -130,12 +129,31 @@ def unwrapped(value):
     return value.host if isinstance(value, OnDevice) else value
 
 
+def wrapped(value):
+    if not torch.is_tensor(value):
+        return value
+    return OnDevice(value if value.layout != torch.strided else value.resolve_conj())
+
+
+def mapped(function, value):
+    """Several times faster than torch's pytrees, which would take most of the tests' time."""
+    if isinstance(value, list | tuple):
+        return type(value)([mapped(function, x) for x in value])
+    return function(value)
+
+
 def dispatch(operation, args, kwargs):
-    name = operation.overloadpacket.__name__
-    tensors = [x for x in trees.tree_leaves((args, kwargs)) if torch.is_tensor(x)]
+    name, tensors = operation.overloadpacket.__name__, []
+
+    def noted(value):
+        if torch.is_tensor(value):
+            tensors.append(value)
+        return unwrapped(value)
+
+    plain_args = mapped(noted, args)
+    plain_kwargs = {key: mapped(noted, x) for key, x in kwargs.items()}
     refuse_mixing(name, operation, args, tensors)
     count(name, operation, args, {k: x for k, x in kwargs.items() if x is not None}, tensors)
-    plain_args, plain_kwargs = trees.tree_map(unwrapped, (args, kwargs))
     if name == "_copy_from":
         plain_args[1].copy_(plain_args[0])
         return args[1]
@@ -146,11 +164,7 @@ def dispatch(operation, args, kwargs):
         return return_and_correct_aliasing(operation, args, kwargs, OnDevice(result))
     if operation._schema.is_mutable and torch.is_tensor(result):
         return kwargs["out"] if "out" in kwargs else args[0]
-    return trees.tree_map_only(
-        torch.Tensor,
-        lambda x: OnDevice(x if x.layout != torch.strided else x.resolve_conj()),
-        result,
-    )
+    return mapped(wrapped, result)
 
 
 def through_the_host(factory):

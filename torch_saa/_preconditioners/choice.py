@@ -42,8 +42,9 @@ _ROUNDING = 1e-9
 _GROWTH, _NEAR_TIE = 1.2, 0.7
 # Exact cells to try, for each even node.
 _EXACT_SHARES = (0.25, 0.6)
-# The fewest steps that the sparse whitener has been seen to need, and the most for its trial.
-_WHITENER_STEPS = (5, 60)
+# The fewest steps that the sparse whitener has been seen to need, and the most for its trial. That
+# stops sooner where a basis would be faster, so it costs a small part of one evaluation.
+_WHITENER_STEPS = (5, 400)
 # The steps up to which nothing can beat the cosines, which need next to no set-up; and the most.
 _COSINE_STEPS = (10, 20)
 # In nats for each datum: about what the last evaluations of a fit ask.
@@ -159,6 +160,7 @@ def _trial_steps(system: System, factor: Any, most: int) -> float:
         tolerances=[_TRIAL_TOLERANCE * len(system.data)],
         max_steps=most,
         tolerable_overlap=0,
+        max_vectors=system.workspace.memory / system.data.nbytes,
         team=system.workspace.team,
     )
     return int(trial.steps[0]) if trial.converged else math.inf
