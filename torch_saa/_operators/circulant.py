@@ -20,8 +20,9 @@ _GPU_BATCH = 2**26
 FFT_COST = 20
 # Negative eigenvalues that add up to this share of the usual ones show in no draw.
 _UNSEEN = 1e-5
-# Beyond so many entries of the circulant, the speed of a draw counts for more than its last digits.
-_HUGE = 2**20
+# Beyond so many entries of the circulant, the speed of a draw counts for more than its last digits,
+# and that share may be so large. It is a share of the variance at the scale of one cell.
+_HUGE, _UNSEEN_IF_HUGE = 2**20, 1e-2
 
 # For all axes, or for each.
 Padding = float | tuple[float, ...]
@@ -92,11 +93,13 @@ class GridCovariance(SymmetricOperator):
         """
         deficit = (-self._spectrum).clamp_min(0).mean()
         rounding = 16 * torch.finfo(self.dtype).eps * self._spectrum.mean()
-        if not clip and deficit > rounding and deficit > _UNSEEN * self._spectrum.median():
+        is_huge = self._padded_size > _HUGE
+        unseen = _UNSEEN_IF_HUGE if is_huge else _UNSEEN
+        if not clip and deficit > rounding and deficit > unseen * self._spectrum.median():
             return None
         root = self._spectrum.clamp_min(0).sqrt()
         unit = root.max().item() or 1.0
-        if rough or self._padded_size > _HUGE:
+        if rough or is_huge:
             images = partial(self._synthesized, self._amplitudes(root / unit), rough)
         else:
             images = partial(self._filtered, self._as_multiplier(root / unit))
