@@ -186,3 +186,21 @@ def test_posterior_shows_progress_on_a_terminal(capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     cases.static().model.posterior().sample(200)
     assert "of 200 draws" in capsys.readouterr().err
+
+
+def test_a_stray_point_does_not_take_the_nodes_of_the_basis():
+    points = dense.uniform(0, 400, 2)
+    points[-1] += 1000
+    A = torch.exp(-torch.cdist(dense.uniform(1, 500, 2), points) / 0.3)
+    prior = saa.MaternPrior(points, 1.5, variance=1, lengthscale=0.3, mean="zero")
+    data = A @ prior.sample(seed=0)[0] + 0.1 * dense.normal(2, 500)
+    model = saa.InverseModel(A, data, prior, noise=0.01, hyperprior_rate=0)
+    found = objective_of(model, method="slq").estimate()
+    even = objective_of(model, method="slq", preconditioner=saa.SplineBasis(12)).estimate()
+    assert found.iterations < even.iterations / 2
+    psi = A @ dense.matern(points, 1.5, 0.3) @ A.T + 0.01 * dense.identity(500)
+    expected = (psi.logdet() + data @ torch.linalg.solve(psi, data)) / 2
+    assert abs(found.objective - expected) < 4 * found.std_error
+    twin = saa.InverseModel(A, data, prior)
+    twin.load_state_dict(model.state_dict())
+    assert objective_of(twin).basis == objective_of(model).basis

@@ -13,7 +13,7 @@ from .._linalg.lanczos import lanczos
 from .._support.random import generator, rademacher
 from .._system.system import System
 from .base import Factor, Preconditioner
-from .bases import Basis, ChebyshevBasis, SplineBasis, node_counts, projection_bytes
+from .bases import Basis, ChebyshevBasis, QuantileBasis, SplineBasis, node_counts, projection_bytes
 from .cosine import CosineWhitener, blur_of
 from .cost_model import CostModel, Prediction
 from .locality import footprints
@@ -53,6 +53,8 @@ _TRIAL_TOLERANCE = 1e-4
 _DRAW_USES, _FACTOR_USES = 6, 2
 # Data whose rows reach this far beyond their neighbourhood are redundant, and get no trial.
 _MAX_OVERLAP = 2.2
+# The code of `QuantileBasis` in a saved choice.
+_QUANTILES = 4
 
 
 class Choice(NamedTuple):
@@ -193,7 +195,8 @@ def _best_basis(system: System, model: CostModel) -> tuple[Basis | None, Predict
     """That with the least predicted time × √(standard error), or None; and what it predicts."""
     found: dict[Basis | None, Prediction] = {None: model.predict_without_basis()}
     shares = _EXACT_SHARES if RefinedBasis.suits(system) else ()
-    for kind in _KINDS + tuple(partial(_refined, share) for share in shares):
+    crowded = (QuantileBasis,) if any(axis.has_a_void for axis in model.axes) else ()
+    for kind in (*_KINDS, *crowded, *(partial(_refined, share) for share in shares)):
         tried: list[Basis] = []
         for basis, missed_variance in _refinements(kind, model):
             # With more nodes than data, the surrogate is harder to factor than Ψ itself.
@@ -221,14 +224,14 @@ def _best_basis(system: System, model: CostModel) -> tuple[Basis | None, Predict
 def _encode(basis: Preconditioner | None, axes: int) -> list[int]:
     """A choice as integers for a `state_dict`: the kind, then the nodes on each axis.
 
-    The kind is 1 for no basis, 2 for Chebyshev and 2 + degree for splines, −k for hat
-    functions with k exact cells, and −1 for a whitener: with no nodes the sparse one, and with ones
-    that of cosines. 0 is "not yet chosen".
+    The kind is 1 for no basis, 2 for Chebyshev, 3 and 5 for linear and cubic splines, 4 for hat
+    functions at quantiles, −k for those with k exact cells, and −1 for a whitener: with no nodes
+    the sparse one, and with ones that of cosines. 0 is "not yet chosen".
     """
     if not isinstance(basis, Basis):
         return [1 if basis is None else -1] + [int(isinstance(basis, CosineWhitener))] * axes
     kind = -basis.cells if isinstance(basis, RefinedBasis) else 2 + getattr(basis, "degree", 0)
-    return [kind, *node_counts(basis, axes)]
+    return [_QUANTILES if isinstance(basis, QuantileBasis) else kind, *node_counts(basis, axes)]
 
 
 def decode_choice(code: Tensor) -> Preconditioner | None:
@@ -240,4 +243,6 @@ def decode_choice(code: Tensor) -> Preconditioner | None:
         return CosineWhitener() if any(nodes) else SparseWhitener()
     if kind < 2:
         return None
+    if kind == _QUANTILES:
+        return QuantileBasis(nodes)
     return ChebyshevBasis(nodes) if kind == 2 else SplineBasis(nodes, degree=kind - 2)

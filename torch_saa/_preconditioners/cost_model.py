@@ -18,7 +18,7 @@ from .._operators.matrices import DENSE_ENTRY_COST, SPARSE_ENTRY_COST, Diagonal
 from .._operators.structure import reads_rows, stored_sparse
 from .._support.random import generator, rademacher
 from .._system.system import System
-from .bases import Basis, SplineBasis, node_counts, stencil_along
+from .bases import Basis, QuantileBasis, SplineBasis, node_counts, stencil_along
 from .low_rank import factor_cost
 from .projection import forward_of
 from .refined import strongest_cells
@@ -27,6 +27,9 @@ from .refined import strongest_cells
 # The choice needs each only to within a factor of two.
 _PROBES = 4
 _TEST_POSITIONS = 48
+# Positions that stand for all in placing the nodes; and a gap, as a share of the extent, that
+# would waste many even ones.
+_SOME_LEVELS, _VOID = 2000, 0.3
 # How many evaluations share the cost of forming AU.
 _EVALUATIONS = 10
 # What a Lanczos step costs whatever the size, and for each entry of a vector.
@@ -58,11 +61,14 @@ class _Axis:
         self._along, self.missed_variance = along, cache(self._missed_variance)
         spread = np.arange(_TEST_POSITIONS) * (math.sqrt(5) - 1) / 2 % 1
         self._tested = np.unique((spread * len(self.levels)).astype(int))
+        gaps = np.diff(self.levels)
+        self.has_a_void = len(gaps) > _TEST_POSITIONS and gaps.max() > _VOID * gaps.sum()
 
     def _missed_variance(self, basis: Basis, count: int) -> float:
-        nodes, used, weights = stencil_along(basis, self.levels[[0, -1, *self._tested]], count)
+        others = np.linspace(0, len(self.levels) - 1, _SOME_LEVELS).round().astype(int)
+        nodes, used, weights = stencil_along(basis, self.levels[[*self._tested, *others]], count)
         errors = np.hstack([np.zeros((len(self._tested), len(nodes))), -np.eye(len(self._tested))])
-        np.put_along_axis(errors, used[2:], weights[2:], axis=1)
+        np.put_along_axis(errors, used[: len(errors)], weights[: len(errors)], axis=1)
         covariance = self._along(np.concatenate([nodes, self.levels[self._tested]]))
         return max(((errors @ covariance) * errors).sum(axis=1).mean(), 0.0)
 
@@ -71,8 +77,9 @@ class _Axis:
         covariance = self._along(np.linspace(self.levels[0], self.levels[-1], count))
         return np.abs(covariance).sum() / (covariance.trace() or 1)
 
-    def cells(self, count: int) -> np.ndarray:
-        scaled = (self.levels - self.levels[0]) / (np.ptp(self.levels) or 1)
+    def cells(self, count: int, by_rank: bool) -> np.ndarray:
+        levels = np.arange(len(self.levels)) if by_rank else self.levels
+        scaled = (levels - levels[0]) / (np.ptp(levels) or 1)
         return np.rint(scaled * (count - 1)).astype(int)[self._level_of_point]
 
 
@@ -129,7 +136,8 @@ class CostModel:
 
     def predict(self, basis: Basis, missed_variance: float) -> Prediction:
         exact = getattr(basis, "cells", 0)
-        sensitivities = self._sensitivities(basis.nodes, exact)
+        by_rank = isinstance(basis, QuantileBasis)
+        sensitivities = self._sensitivities(basis.nodes, by_rank, exact)
         nodes, (rows, unknowns) = math.prod(basis.nodes), self._forward.shape
         rank, apply = nodes, DENSE_ENTRY_COST * rows * nodes
         forming = nodes * (self._forward.cost + _WRITE_COST * unknowns)
@@ -141,7 +149,7 @@ class CostModel:
             if reads_rows(self._forward):
                 forming = min(forming, _SPARSE_PRODUCT_COST * stencil * self._forward.cost)
             if self._some_rows is not None:
-                cells = self._cells(basis.nodes)[self._some_rows.col]
+                cells = self._cells(basis.nodes, by_rank)[self._some_rows.col]
                 crossed = len(np.unique(cells + nodes * self._some_rows.row.astype(int)))
                 per_row = crossed / self._some_rows.shape[0] * stencil / (basis.degree + 1)
                 apply = min(apply, SPARSE_ENTRY_COST * rows * per_row)
@@ -180,17 +188,18 @@ class CostModel:
         step = self.step_time(extra_step_cost)
         return Prediction(setup + (steps + 1) * step, std_error, setup + 3 * step, steps)
 
-    def _cells(self, counts: tuple[int, ...]) -> np.ndarray:
+    def _cells(self, counts: tuple[int, ...], by_rank: bool) -> np.ndarray:
         """(n,) the node that is nearest to each unknown."""
         cell, previous = np.zeros(1, dtype=int), None
         for axis, factor, count in zip(self.axes, self._factor_of_axis, counts, strict=True):
             # A new Kronecker factor multiplies the unknowns; an axis of the same one does not.
-            cell = (cell if factor == previous else cell[..., None]) * count + axis.cells(count)
+            cell = cell if factor == previous else cell[..., None]
+            cell = cell * count + axis.cells(count, by_rank)
             previous = factor
         return cell.ravel()
 
-    def _cell_sensitivities(self, counts: tuple[int, ...], exact: int) -> np.ndarray:
-        cells = self._cells(counts)
+    def _cell_sensitivities(self, counts: tuple[int, ...], by_rank: bool, exact: int) -> np.ndarray:
+        cells = self._cells(counts, by_rank)
         if exact:
             # These miss nothing, so they go to a cell that is left out.
             cells[strongest_cells(self._system)[:exact]] = math.prod(counts)
