@@ -9,7 +9,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._operators.circulant import GridCovariance, Padding, embedding_lags
+from .._operators.circulant import GridCovariance, Padding, embedding_lags, embedding_shape
 from .._operators.matrices import Sparse
 from .._operators.sampling import MAX_DENSE_ORDER, Sampler
 from .._support.inputs import (
@@ -23,6 +23,7 @@ from .._support.inputs import (
 )
 from .._support.tables import in_days
 from .base import Domain, Layout
+from .cut_off import cut_off, cut_off_padding
 from .extension import Extension
 from .kernel import BoundKernel
 from .lattice import Lattice, lattice_of
@@ -164,18 +165,14 @@ class Grid(Domain):
     def sampler(self, kernel: BoundKernel, *, rough: bool = False) -> Sampler:
         rough = rough and len(self) > _FEW_CELLS
         for padding in self._paddings(kernel) if kernel.stationary else ():
-            entries = np.multiply(padding, self._shape).prod()
-            affordable = padding == 2 or (
-                len(self) > MAX_DENSE_ORDER
-                and entries <= min(_MAX_ENTRIES, _MOST_PADDED * len(self))
-            )
+            affordable = padding == 2 or self._can_pad(padding)
             if affordable and (draw := self._circulant(kernel, padding).sampler(rough=rough)):
                 return draw
             if rough and (
                 draw := self._circulant(kernel, is_tapered=True).sampler(clip=True, rough=True)
             ):
                 return draw
-        return super().sampler(kernel)
+        return self._cut_off_sampler(kernel) or super().sampler(kernel)
 
     def extension(self, locations: Tensor, kernel: BoundKernel) -> Extension:
         between = self.interpolator(locations).to(kernel.like)
@@ -208,6 +205,21 @@ class Grid(Domain):
         wanted = {tuple(np.maximum(2, reach * spans).tolist()) for reach in _REACHES}
         return [2, *sorted((x for x in wanted if max(x) > 2), key=math.prod)]
 
+    def _can_pad(self, padding: Padding) -> bool:
+        entries = np.multiply(padding, self._shape).prod()
+        return len(self) > MAX_DENSE_ORDER and entries <= min(
+            _MAX_ENTRIES, _MOST_PADDED * len(self)
+        )
+
+    def _cut_off_sampler(self, kernel: BoundKernel) -> Sampler | None:
+        extents = np.abs(self.spacing) * self._shape
+        if not (kernel.stationary and self._can_pad(padding := cut_off_padding(kernel, extents))):
+            return None
+        lags = embedding_lags(self._shape, self.spacing, padding)
+        periods = np.abs(self.spacing) * embedding_shape(self._shape, padding)
+        values = cut_off(kernel, lags, extents, periods)
+        return self._from_lags(values, padding).sampler()
+
     def _scattered(self, positions: Tensor) -> Domain:
         return Points(positions)
 
@@ -221,6 +233,9 @@ class Grid(Domain):
         values = kernel.at_lags(lags)
         if is_tapered:
             values = tapered(values, lags, self.extents)
+        return self._from_lags(values, padding)
+
+    def _from_lags(self, values: Tensor, padding: Padding) -> GridCovariance:
         whole = np.array_equal(self._cells, np.arange(math.prod(self._shape)))
         cells = None if whole else torch.from_numpy(self._cells).to(values.device)
         return GridCovariance.from_lags(values, self._shape, cells, padding)
