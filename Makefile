@@ -3,17 +3,19 @@ BIN := .venv/bin
 OLDEST ?= .venv/oldest
 INSTALLED := .venv/installed
 
-.PHONY: demo test test-oldest format wheel-check setup
+.PHONY: demo lint test test-oldest format wheel-check setup
 
 demo: setup
 	$(BIN)/python examples/static_seismic.py
 
-# One thread for each pytest worker: the tests' problems are too small to gain from more.
-test: setup
+lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
+
+# One thread for each pytest worker: the tests' problems are too small to gain from more.
+test: lint
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 $(OPTIONS)
 
 # In an environment of its own, which takes several GB: PyPI's old torch comes with CUDA.
 test-oldest:

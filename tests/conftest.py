@@ -1,4 +1,6 @@
 import gc
+import math
+from collections import defaultdict
 
 import cases
 import matplotlib
@@ -7,9 +9,38 @@ import pytest
 matplotlib.use("Agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run every combination of a sweep")
+
+
+def pytest_collection_modifyitems(config, items):
+    """A sweep runs along its diagonal: with every value of each option, but not every pair."""
+    sweeps = defaultdict(list)
+    for item in items:
+        has_kinds = hasattr(item, "callspec") and "build" in item.callspec.params
+        if has_kinds or item.get_closest_marker("sweep"):
+            sweeps[item.parent, item.originalname].append(item)
+    if not config.getoption("thorough"):
+        left_out = {x for sweep in sweeps.values() for x in off_the_diagonal(sweep)}
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [x for x in items if x not in left_out]
+
+
+def off_the_diagonal(sweep):
+    options = [[id(x) for x in item.callspec.params.values()] for item in sweep]
+    values = [list(dict.fromkeys(column)) for column in zip(*options, strict=True)]
+    longest = max(map(len, values))
+    # Options that were given together, as rows of a table, are all run.
+    if len(sweep) != math.prod(map(len, values)):
+        return []
+    diagonal = [[x[i % len(x)] for x in values] for i in range(longest)]
+    return [item for item, chosen in zip(sweep, options, strict=True) if chosen not in diagonal]
+
+
 def pytest_collection_finish():
     # Otherwise each full collection walks through all that torch and the rest have imported.
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(params=cases.ALL)

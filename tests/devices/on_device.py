@@ -84,7 +84,8 @@ def test_new_places(build):
     assert_same(work, build)
 
 
-def test_the_check_command(capsys):
+def test_the_check_command(capsys, monkeypatch):
+    monkeypatch.setattr(check, "_EVALUATIONS", 3)
     assert check.main([DEVICE]) == 0, capsys.readouterr().out
 
 

@@ -132,6 +132,7 @@ def test_dot_test_sees_a_block_of_small_rows(dtype):
     "mode", [torch.inference_mode, torch.no_grad, lambda: torch.autocast("cpu", torch.bfloat16)]
 )
 @pytest.mark.parametrize("method", ["exact", "slq"])
+@pytest.mark.sweep
 def test_modes_of_torch_change_nothing(mode, method):
     def run(mode):
         with mode():

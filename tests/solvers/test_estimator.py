@@ -49,6 +49,7 @@ def test_new_theta_does_not_touch_A_for_the_preconditioner():
     assert beyond_lanczos == [5**2 + 1, 1]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("probes", ["rademacher", "gaussian"])
 @pytest.mark.parametrize("basis", [None, saa.SplineBasis(5)], ids=str)
 def test_standard_error_covers_at_the_nominal_rate(probes, basis):

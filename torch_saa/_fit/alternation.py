@@ -58,7 +58,7 @@ class Alternation:
         self._last_gain = math.inf
         self._linearizations = -1
         self._solved: dict[int, Tensor] = {}
-        self._chosen_at = None if linearization is None else linearization.centre
+        self._chosen_at: Tensor | float = 0.0 if linearization is None else linearization.centre
 
     @property
     def is_linear(self) -> bool:
