@@ -265,7 +265,18 @@ class Sparse(Operator):
 def _dense_product(matrix: Tensor, columns: Tensor) -> Tensor:
     # As rows, a few vectors are multiplied up to three times faster.
     few = columns.shape[1] <= Dense.fewest_columns
+    parts = torch.get_num_threads() if matrix.is_cpu and matrix.numel() > LARGE_ENTRIES else 1
+    if few and 1 < parts <= matrix.shape[1] and matrix.T.is_contiguous():
+        return _product_in_parts(contiguous(columns.T), matrix.T, parts).T
     return (contiguous(columns.T) @ matrix.T).T if few else matrix @ columns
+
+
+def _product_in_parts(rows: Tensor, matrix: Tensor, parts: int) -> Tensor:
+    """`rows` @ `matrix`, as a batch. BLAS gains nothing from threads on so flat a product."""
+    most = len(matrix) - len(matrix) % parts
+    left = rows[:, :most].unflatten(1, (parts, -1)).transpose(0, 1)
+    total = (left @ matrix[:most].unflatten(0, (parts, -1))).sum(dim=0)
+    return total.addmm_(rows[:, most:], matrix[most:])
 
 
 def _product(csr: Tensor, columns: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from .large import LargeDense
 
 @dataclass(frozen=True)
 class _Layout:
-    """What every rank knows of all parts, so that all make the same choices."""
+    """What every rank knows of all parts, so that all choose as one process would."""
 
     heights: tuple[int, ...]
     cost: float
@@ -58,7 +58,7 @@ def row_shards(A_part: Any) -> Operator:
             f"{list(widths)}. Split A by its rows."
         )
     rows = tuple(sum(heights[:rank]) + int(x) for rank, own in enumerate(spoiled) for x in own)
-    layout = _Layout(heights, max(costs), any(are_free), all(are_dense), rows)
+    layout = _Layout(heights, sum(costs), any(are_free), all(are_dense), rows)
     return Shards(part.zeros(0), part=[part], layout=layout)
 
 
@@ -97,7 +97,7 @@ class Shards(Wrapper):
 
     def with_part(self, part: Operator) -> "Shards":
         """The same rows of another stored matrix. Collective."""
-        cost = max(Team(shared=True).gather(part.cost))
+        cost = sum(Team(shared=True).gather(part.cost))
         layout = replace(self._layout, cost=cost, is_matrix_free=False, are_all_dense=False)
         return Shards(part.zeros(0), part=[part], layout=layout)
 

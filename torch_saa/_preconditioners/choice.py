@@ -180,8 +180,9 @@ def _whitener_if_faster(
     def choice(steps: float, factor: Factor | None) -> Choice:
         return Choice(whitener, steps, setup + (steps + 1) * model.step_time(plan.applying), factor)
 
-    if counted and counted.preconditioner == whitener:
-        return choice(counted.steps, None) if counted.steps <= allowed else None
+    # More steps may be the fault of draws from an earlier θ, so it then gets a fresh trial.
+    if counted and counted.preconditioner == whitener and counted.steps <= allowed:
+        return choice(counted.steps, None)
     if allowed < _WHITENER_STEPS[0] or plan.memory > system.workspace.memory:
         return None
     if team.agree(footprints(system).overlap(plan.count)) > _MAX_OVERLAP:
