@@ -41,7 +41,7 @@ class Cache:
         return entry[1]
 
     def put(self, name: Hashable, sources: Any, result: Any) -> None:
-        self._entries[name] = _copied(sources), result
+        self._entries[name] = copied(sources), result
         if len(self._entries) > self._capacity:
             del self._entries[next(iter(self._entries))]
 
@@ -105,7 +105,8 @@ def _are_alike(old: Tensor, new: Tensor) -> bool:
     return (old.dtype, old.device, old.shape) == (new.dtype, new.device, new.shape)
 
 
-def _copied(source: Any) -> Any:
+def copied(source: Any) -> Any:
+    """`source` with copies of its tensors, so that later changes to them can be seen."""
     if isinstance(source, tuple):
-        return tuple(map(_copied, source))
+        return tuple(map(copied, source))
     return source.detach().clone() if isinstance(source, Tensor) else source

@@ -1,20 +1,14 @@
 """Refusing work that cannot fit in memory, and cutting the rest into blocks."""
 
 import math
-import os
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
-if sys.platform != "win32":
-    import resource
+from .limits import system_limits
 
 # The default limit suits a laptop with 8 GB.
 DEFAULT_MEMORY_LIMIT = 4 * 2**30
@@ -22,8 +16,12 @@ DEFAULT_MEMORY_LIMIT = 4 * 2**30
 _BLOCK_ENTRIES = 2**22
 # Work on one entry of a block may take this many bytes: eight temporaries in float64.
 _BYTES_EACH = 64
-# Where Linux states the memory of a container, in either version of its control groups.
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# The entries of a temporary array on a CPU, for each thread. In float64 they take 2 MB, about the
+# size of a core's cache.
+_CPU_BLOCK = 2**18
+# The entries of a temporary array on a GPU, which needs large blocks to keep busy, and the limit
+# for any block of columns. It is an untuned round number: 256 MB in float64.
+LARGEST_BLOCK = 2**25
 _limit = ContextVar("memory_limit", default=math.inf)
 
 
@@ -41,38 +39,18 @@ def available_memory(device: torch.device, *, is_one_rank: bool = False) -> floa
     """The bytes that an automatic choice may count on.
 
     On a device that is what is free, so that a shared one gets a route which will not be refused.
-    But for one rank of several it is the total, since all ranks must choose alike.
+    But for one rank of several it is the total, since all ranks must choose alike. On a CPU it is
+    half of what the system allows, however much is in use, so that the choice repeats.
     """
     if (backend := _accelerator(device)) is not None:
         total = backend.get_device_properties(device).total_memory
         return min(_limit.get(), total if is_one_rank else _free_memory(device))
-    return min(_limit.get(), _container_memory() / 2)
-
-
-@cache
-def _container_memory() -> float:
-    for path in map(Path, _CONTAINER_LIMITS):
-        with suppress(OSError, ValueError):
-            return int(path.read_text())
-    return math.inf
+    return min([_limit.get(), *(limit.total / 2 for limit in system_limits())])
 
 
 def _accelerator(device: torch.device) -> Any:
     backend = getattr(torch, device.type, None) if device.type != "cpu" else None
     return backend if hasattr(backend, "get_device_properties") else None
-
-
-def _system_limits() -> Iterator[tuple[float, str, str]]:
-    """The bytes that the system could give, each with its name and its cure."""
-    if sys.platform == "win32":
-        return
-    page, usage = os.sysconf("SC_PAGE_SIZE"), Path("/proc/self/statm")
-    soft, _ = resource.getrlimit(resource.RLIMIT_AS)
-    if soft != resource.RLIM_INFINITY:
-        used = page * int(usage.read_text().split()[0]) if usage.exists() else 0
-        yield soft - used, "this process's remaining memory limit", "raise `ulimit -v`"
-    yield _container_memory(), "this container's memory", "give it more"
-    yield page * os.sysconf("SC_PHYS_PAGES"), "this computer's memory", "use a larger computer"
 
 
 def _free_memory(device: torch.device) -> float:
@@ -89,22 +67,14 @@ def require_memory(
     needed: float, task: str, cure: str, device: torch.device, limit: float = math.inf
 ) -> None:
     """Raise `ValueError` if `task` needs more bytes than `limit`, or than `device` has."""
-    own = (
-        min(limit, _limit.get()),
-        "the memory limit",
-        "raise it with InverseModel(..., memory_limit=bytes)",
-    )
-    of_device = [
-        (
-            _free_memory(device),
-            f"the memory of {device}, as far as it is free,",
-            'use model.to("cpu")',
-        )
-    ]
-    for available, name, other_cure in (
-        own,
-        *(_system_limits() if device.type == "cpu" else of_device),
-    ):
+    own_cure = "raise it with InverseModel(..., memory_limit=bytes)"
+    limits = [(min(limit, _limit.get()), "the memory limit", own_cure)]
+    if device.type == "cpu":
+        limits += [(x.total - x.used(), x.name, x.cure) for x in system_limits()]
+    else:
+        name = f"the memory of {device}, as far as it is free,"
+        limits.append((_free_memory(device), name, 'use model.to("cpu")'))
+    for available, name, other_cure in limits:
         if needed > available:
             raise ValueError(
                 f"{task} needs about {needed / 2**30:.3g} GiB, over {name} of "
@@ -120,21 +90,11 @@ def blocks(count: int, entries_each: int, budget: int = _BLOCK_ENTRIES) -> Itera
         yield slice(start, min(start + width, count))
 
 
-def contiguous(matrix: torch.Tensor) -> torch.Tensor:
-    """`matrix` in row-major order: itself, or a copy."""
-    # As a batch of one, because torch transposes a plain matrix on a single thread.
-    return matrix[None].contiguous()[0]
+def cache_blocks(count: int, entries_each: int, device: torch.device) -> Iterator[slice]:
+    """Split `count` items into blocks whose temporary arrays suit `device`."""
+    return blocks(count, entries_each, cache_entries(device))
 
 
-def sent(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
-    """`tensor` on `device`. The host need not wait for a copy to a device, only for one from it."""
-    return tensor.to(device, non_blocking=tensor.is_cpu)
-
-
-def fetched(tensors: list[torch.Tensor]) -> list[np.ndarray]:
-    """Float64 arrays of `tensors`, for which the host waits on a device only once."""
-    if not tensors:
-        return []
-    flat = torch.cat([sent(x.detach(), tensors[0].device).double().flatten() for x in tensors])
-    parts = flat.cpu().split([x.numel() for x in tensors])
-    return [part.numpy().reshape(x.shape) for part, x in zip(parts, tensors, strict=True)]
+def cache_entries(device: torch.device) -> int:
+    """The number of entries in a temporary array that suits `device`."""
+    return _CPU_BLOCK * torch.get_num_threads() if device.type == "cpu" else LARGEST_BLOCK

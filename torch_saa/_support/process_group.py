@@ -8,6 +8,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor, distributed
 
+from .arrays import in_column_blocks
+
 # A count ↦ slices that cover that range.
 Cut = Callable[[int], Iterator[slice]]
 T = TypeVar("T")
@@ -71,6 +73,13 @@ class ProcessGroup:
         for block in self.own_blocks(zeros.shape[1], cut):
             zeros[:, block] = columns(block)
         return self.sum(zeros)
+
+    def map_columns(self, product: Callable[[Tensor], Tensor], columns: Tensor, cut: Cut) -> Tensor:
+        """A square matrix's `product` with `columns` (m, k), with each block on one rank."""
+        if self.shared and self.shares_columns:
+            zeros = torch.zeros_like(columns)
+            return self.fill_columns(zeros, lambda block: product(columns[:, block]), cut)
+        return in_column_blocks(product, columns, cut)
 
     def check_agreement(self, values: Tensor) -> None:
         """Refuse ranks that hold different problems, whose shared products would be nonsense."""
