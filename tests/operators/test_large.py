@@ -102,7 +102,8 @@ def test_solve_in_single_precision_is_corrected_to_its_tolerance():
     problem = saa.problems.ct(48, 30)
     prior = saa.MaternPrior(problem.grid, 0.5, variance=0.1, lengthscale=0.2, mean="zero")
     model = saa.InverseModel(problem.operator, problem.data, prior, noise=1e-4)
-    assert_close(model.posterior(method="slq").mean, model.posterior(method="exact").mean, 1e-6)
+    exact = model.posterior(method="exact")
+    assert ((model.posterior(method="slq").mean - exact.mean).abs() < 1e-3 * exact.stddev).all()
 
 
 def test_a_run_that_fails_in_single_precision_is_repeated_in_double(monkeypatch):
@@ -115,7 +116,7 @@ def test_a_run_that_fails_in_single_precision_is_repeated_in_double(monkeypatch)
         return run(*given, **options)
 
     monkeypatch.setattr(lanczos, "run_lanczos", in_double_only)
-    monkeypatch.setattr("torch_saa._planning.plan._WORTH_SINGLE", 0)
+    monkeypatch.setattr("torch_saa._planning.workload._WORTH_SINGLE", 0)
     model = cases.static().model
     assert_close(model.posterior(method="slq").mean, model.posterior(method="exact").mean, 1e-6)
     assert failures

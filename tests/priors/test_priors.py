@@ -134,3 +134,12 @@ def test_fixed_vector_mean():
     mean = dense.normal(0, 54)
     case = cases.static(mean=mean.numpy())
     assert_close(case.model().mean, case.A @ mean)
+
+
+def test_rough_samples_of_many_points_are_right_between_neighbours():
+    sites = torch.linspace(0, 1, 3200, dtype=torch.float64)[:, None]
+    prior = saa.MaternPrior(sites, 0.5, variance=2, lengthscale=0.1)
+    with torch.no_grad():
+        steps = prior.sampler(rough=True)(np.random.default_rng(0), 20).diff(dim=0)
+    expected = 4 * (1 - np.exp(-1 / 3199 / 0.1))
+    assert abs(steps.square().mean() / expected - 1) < 4 * (2 / steps.numel()) ** 0.5

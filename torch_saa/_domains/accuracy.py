@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from .._linalg.factorizations import cholesky
-from .._operators.neighbors import coarse_to_fine, distinct_rows
 from .._operators.vecchia import with_jitter
 from .kernel import BoundKernel
 
@@ -38,10 +37,11 @@ class DivergenceSample(NamedTuple):
     most: int
 
     @classmethod
-    def of(cls, positions: np.ndarray, most: int) -> "DivergenceSample":
-        """Sample `positions` (n, dim), whose units must be those in which neighbours are found."""
-        places, first, _ = distinct_rows(positions)
-        order = first[coarse_to_fine(places)]
+    def of(cls, positions: np.ndarray, order: np.ndarray, most: int) -> "DivergenceSample":
+        """Sample `positions` (n, dim), whose units must be those in which neighbours are found.
+
+        `order` (d,) indexes the distinct ones, in the order of conditioning.
+        """
         ordered, width, strata = positions[order], len(order) / _STRATA, []
         for start in ((np.arange(_STRATA) + 0.5) * width).astype(int).clip(1):
             # The sampled points lie close together in the ordering, so that one tree serves all.

@@ -17,6 +17,7 @@ from .._operators.sampling import Sampler, sampler
 from .._operators.scattered import KernelCovariance
 from .._support.cache import contents
 from .._support.state import is_restated
+from .expansion import expand
 from .extension import Extension
 from .kernel import BoundKernel
 from .kriging import krige
@@ -109,7 +110,7 @@ class Domain(ABC):
             *leaves,
             kernel=kernel.between_placed,
             leaves=leaves,
-            kept=partial(kernel.kept, placed),
+            expand=partial(expand, kernel, placed),
         )
 
     def sampler(self, kernel: BoundKernel, *, rough: bool = False) -> Sampler:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._operators.circulant import GridCovariance, Padding, embedding_lags
+from .._operators.circulant import GridCovariance, Padding, embedding_shape
 from .._operators.matrices import Sparse
 from .._operators.sampling import MAX_DENSE_ORDER, Sampler
+from .._support.arrays import sent
 from .._support.inputs import (
     as_locations,
     coordinates,
@@ -25,6 +27,7 @@ from .._support.inputs import (
 from .._support.signatures import ArrayLike, hiding_private_arguments
 from .._support.tables import in_days
 from .domain import Domain, Layout
+from .embedding import circulant_spectrum
 from .extension import Extension
 from .kernel import BoundKernel
 from .kriging import KRIGING_NEIGHBORS
@@ -269,13 +272,16 @@ class Grid(Domain):
     def _circulant(
         self, kernel: BoundKernel, padding: Padding = 2, is_tapered: bool = False
     ) -> GridCovariance:
-        lags = embedding_lags(self._shape, self.spacing, padding)
-        values = kernel.at_lags(lags)
-        if is_tapered:
-            values = tapered(values, lags, self.extents)
-        whole = np.array_equal(self._cells, np.arange(math.prod(self._shape)))
-        cells = None if whole else torch.from_numpy(self._cells).to(values.device)
-        return GridCovariance.from_lags(values, self._shape, cells, padding)
+        sizes, taper = embedding_shape(self._shape, padding), self.extents if is_tapered else None
+        is_kept = padding == 2 and not is_tapered
+        spectrum = circulant_spectrum(kernel, sizes, self.spacing, taper=taper, is_kept=is_kept)
+        cells = () if self._is_whole else (sent(torch.from_numpy(self._cells), spectrum.device),)
+        return GridCovariance(spectrum, *cells, grid_shape=self._shape, padding=padding)
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        """Whether the unknowns are all the cells, in C order."""
+        return np.array_equal(self._cells, np.arange(math.prod(self._shape)))
 
     def image(self, values: ArrayLike) -> Tensor:
         """Arrange `values` (..., n) as an array `(..., *shape)`, with NaN in the masked cells.
@@ -305,16 +311,6 @@ class Grid(Domain):
         return (
             f"{type(self).__name__}(shape={self.shape}, bounds={self.bounds}, unknowns={len(self)})"
         )
-
-
-def tapered(values: Tensor, lags: Tensor, extents: np.ndarray) -> Tensor:
-    """Taper a kernel's `values` (k,) at `lags` (k, dim) to zero at the grid's `extents` (dim,).
-
-    The result keeps the kernel's fine scales, and its smallest circulant is positive definite.
-    """
-    x = (lags / torch.from_numpy(extents).to(lags)).norm(dim=1).clamp_max(1).to(values)
-    # The taper is Wendland's compactly supported C⁶ function.
-    return values * (1 - x) ** 8 * (1 + x * (8 + x * (25 + 32 * x)))
 
 
 def interpolation(grid: Grid, locations: ArrayLike) -> Tensor:

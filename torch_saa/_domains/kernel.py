@@ -11,9 +11,9 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
 from .._operators.scattered import in_blocks
+from .._support.arrays import sent
 from .._support.cache import Cache, version_of
 from .._support.graphs import inputs_of
-from .._support.memory import sent
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,9 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._operators.sampling import Sampler
+from .._operators.adapters import adopt
+from .._operators.neighbors import Ordering
+from .._operators.sampling import MAX_DENSE_ORDER, Sampler, lanczos_sampler
 from .._operators.vecchia import Graph, Vecchia
 from .._support import inputs
 from .._support.cache import Cache, version_of
@@ -22,12 +24,13 @@ from .._support.signatures import ArrayLike
 from .._support.tables import column_names
 from .accuracy import DivergenceSample
 from .domain import Domain
+from .expansion import expand
 from .extension import Extension
 from .kernel import BoundKernel
 from .kriging import KRIGING_NEIGHBORS
 
-# Up to this many points the kernel matrix takes at most 288 MB, so that it and the copies that
-# autograd keeps fit within the default memory limit.
+# Up to this many points the kernel matrix takes at most 288 MB, so that it and its derivatives
+# fit within the default memory limit.
 _MAX_EXACT = 6000
 # With "auto", the least number of neighbours is _BUDGET / n, clipped to this range. Small problems
 # thus get accuracy that costs them little: see the row "more Vecchia neighbours where points are
@@ -86,6 +89,9 @@ class Points(Domain):
     def sampler(self, kernel: BoundKernel, *, rough: bool = False) -> Sampler:
         if self._is_approximate(kernel):
             return self._vecchia(kernel).draw
+        if rough and len(self) > MAX_DENSE_ORDER:
+            covariance = adopt(self.covariance(kernel), len(self))
+            return lanczos_sampler(covariance, self.embed(self.points), rough=True)
         return super().sampler(kernel)
 
     def extension(self, locations: Tensor, kernel: BoundKernel) -> Extension:
@@ -151,23 +157,31 @@ class Points(Domain):
     def _divergences(self, kernel: BoundKernel, neighborhood: _Neighborhood) -> np.ndarray:
         """Return the divergence from the exact prior in nats, with 1, 2, ... neighbours."""
         positions, (metric, most) = self.embed(self.points), neighborhood
-        sample = self._cache.get(
-            ("sample", most), metric, lambda: DivergenceSample.of(positions.numpy() / metric, most)
-        )
+
+        def sampled() -> DivergenceSample:
+            order = self._ordering(metric).distinct
+            return DivergenceSample.of(positions.numpy() / metric, order, most)
+
+        sample = self._cache.get(("sample", most), metric, sampled)
         return sample.divergences(positions, kernel)
+
+    def _ordering(self, metric: tuple[float, ...]) -> Ordering:
+        return self._cache.get(
+            "ordering", metric, lambda: Ordering.of(self.embed(self.points).numpy() / metric)
+        )
 
     def _vecchia(self, kernel: BoundKernel) -> Vecchia:
         with torch.no_grad():
             neighborhood = self._neighborhood(kernel)
-        positions = self.embed(self.points)
+        positions, (metric, count) = self.embed(self.points), neighborhood
         graph = self._cache.get(
             "graph",
             neighborhood,
-            lambda: Graph.of(positions.numpy() / neighborhood.metric, neighborhood.neighbors),
+            lambda: Graph.of(positions.numpy() / metric, count, self._ordering(metric)),
         )
-        kept = partial(kernel.kept, graph.neighbors, power=-0.5)
-        placed = kernel.in_double().place(positions)
-        found = Vecchia.of(graph, placed, kernel.between_placed, kernel.leaves, kernel.like, kept)
+        expander = partial(expand, kernel.in_double(), graph.neighbors, power=-0.5)
+        placed, between = kernel.in_double().place(positions), kernel.between_placed
+        found = Vecchia.of(graph, placed, between, kernel.leaves, kernel.like, expander)
         found.approximation = (neighborhood,)
         return found
 

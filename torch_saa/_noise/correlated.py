@@ -11,7 +11,7 @@ from torch import Tensor
 from .._domains.points import Points
 from .._operators.composite import Sum
 from .._operators.matrices import Dense
-from .._operators.neighbors import Neighbors
+from .._operators.neighbors import Neighbors, Ordering
 from .._operators.operator import Operator
 from .._operators.vecchia import Graph, Vecchia
 from .._operators.whitening import whitener
@@ -201,7 +201,8 @@ class CorrelatedNoise(SavedSmoothness, GaussianNoise):
         if len(places) <= _MAX_DENSE:
             return _Geometry(torch.from_numpy(places))
         count = 1 if self._is_markov() else _NEIGHBORS
-        graph = Graph.of(places, count, groups=int(self._groups is not None), chain=on_a_line)
+        ordering = Ordering.of(places, groups=int(self._groups is not None), chain=on_a_line)
+        graph = Graph.of(places, count, ordering, chain=on_a_line)
         rows = np.argsort(graph.rank.numpy(), kind="stable")
         if on_a_line:
             pattern = Neighbors.preceding(rows, _WHITENER_NEIGHBORS)

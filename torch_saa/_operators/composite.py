@@ -1,5 +1,6 @@
 """Operators built from other operators."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -88,6 +89,12 @@ class Kronecker(Operator):
     @property
     def width(self) -> int:
         return self.slow.width * self.fast.width
+
+    @property
+    def fewest_columns(self) -> int:
+        """One column already gives each factor as many vectors as the other has rows."""
+        pairs = (self.slow, self.fast), (self.fast, self.slow)
+        return max(math.ceil(x.fewest_columns / other.shape[0]) for x, other in pairs)
 
     def times(self, columns: Tensor) -> Tensor:
         cube = _cube(columns, self.slow.shape[1])

@@ -12,7 +12,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._support.memory import blocks, contiguous
+from .._support.arrays import contiguous
+from .._support.memory import blocks
 from .._support.random import generator
 from .matrices import DENSE_ENTRY_COST, Dense, Sparse
 from .operator import Cast, Operator, Wrapper
@@ -128,6 +129,9 @@ class LargeDense(Wrapper):
             result[cut] = basis.t_times(block.T).T
         return result
 
+    def _diagonal(self) -> Tensor:
+        return torch.cat([block.diagonal(cut.start).clone() for cut, block in self._blocks()])
+
     def in_single(self) -> Operator:
         is_single = self._stored.dtype == torch.float32
         return self.to(torch.float32) if is_single else Cast.to_single(self)
@@ -168,6 +172,9 @@ class LargeSparse(Cast):
 
     def t_times(self, columns: Tensor) -> Tensor:
         return self.operator.t_times(columns)
+
+    def in_single(self) -> Operator:
+        return self.operator.in_single()
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """Return the matrix as `Sparse.to_scipy` does, in the stored precision."""

@@ -1,7 +1,6 @@
 """Operators that store their entries."""
 
 import math
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -10,15 +9,20 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._support.memory import contiguous
-from .operator import Gradients, Operator, SymmetricOperator, cache_blocks, no_gradients
+from .._support.arrays import contiguous
+from .._support.memory import cache_blocks
+from .blas import WIDE_BLOCK, dense_product
+from .csr import CsrProduct, csr_tensor
+from .operator import Gradients, Operator, SymmetricOperator, no_gradients
 
 # The cost of one stored entry in a product, in the unit of `Operator.cost`. An entry takes two
 # flops, but products with a few dozen columns are limited by memory traffic, and sparse ones by
 # indirect access too. These are rough figures that affect only the choice of an algorithm, never
 # the answer.
 DENSE_ENTRY_COST = 4
-SPARSE_ENTRY_COST = 30
+SPARSE_ENTRY_COST = 17
+# Up to this many columns, a sparse product takes little longer than it does for one.
+_FULL_BLOCK = 32
 # A matrix with more entries than this is never copied for convenience. It is an untuned round
 # number: below it, a float64 copy takes at most 32 MB.
 LARGE_ENTRIES = 2**22
@@ -27,7 +31,7 @@ LARGE_ENTRIES = 2**22
 class Dense(Operator):
     """A dense `matrix` (m, n)."""
 
-    fewest_columns = 64
+    fewest_columns = WIDE_BLOCK
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix)
@@ -38,10 +42,10 @@ class Dense(Operator):
         return DENSE_ENTRY_COST * self.matrix.numel()
 
     def times(self, columns: Tensor) -> Tensor:
-        return _dense_product(self.matrix, columns)
+        return dense_product(self.matrix, columns)
 
     def t_times(self, columns: Tensor) -> Tensor:
-        return _dense_product(self.matrix.T, columns)
+        return dense_product(self.matrix.T, columns)
 
     def to_dense(self) -> Tensor:
         return self.matrix
@@ -113,7 +117,7 @@ class Diagonal(SymmetricOperator):
         return len(self.scale) == 1 and not self.weights
 
     def times(self, columns: Tensor) -> Tensor:
-        return self._diagonal()[:, None] * columns
+        return (self.scale if self.is_uniform else self._diagonal()[:, None]) * columns
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         return self._diagonal()[rows] * (rows == columns)
@@ -220,13 +224,17 @@ class Sparse(Operator):
     @property
     def fewest_columns(self) -> int:
         """Several columns share the work of reading the entries, unless there are few entries."""
-        return 16 if len(self._values) > 4 * sum(self.shape) else 1
+        return int(np.clip(len(self._values) / sum(self.shape), 1, _FULL_BLOCK))
 
     def times(self, columns: Tensor) -> Tensor:
-        return _product(self.csr, columns)
+        return self._products[0](columns)
 
     def t_times(self, columns: Tensor) -> Tensor:
-        return _product(self.t_csr, columns)
+        return self._products[1](columns)
+
+    @cached_property
+    def _products(self) -> tuple[CsrProduct, CsrProduct]:
+        return CsrProduct(self.csr), CsrProduct(self.t_csr)
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         if not len(self._values):
@@ -248,13 +256,13 @@ class Sparse(Operator):
 
     @cached_property
     def csr(self) -> Tensor:
-        return _csr_tensor(self._pointers, self._indices, self._values, self.shape)
+        return csr_tensor(self._pointers, self._indices, self._values, self.shape)
 
     @cached_property
     def t_csr(self) -> Tensor:
         values = self._transposed
         values = values if values.is_floating_point() else self._values.index_select(0, values)
-        return _csr_tensor(self._t_pointers, self._t_indices, values, self.shape[::-1])
+        return csr_tensor(self._t_pointers, self._t_indices, values, self.shape[::-1])
 
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         rows = torch.repeat_interleave(self._pointers.diff())
@@ -269,25 +277,3 @@ class Sparse(Operator):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._args
-
-
-def _dense_product(matrix: Tensor, columns: Tensor) -> Tensor:
-    # BLAS multiplies a few vectors faster when they are stored as rows.
-    few = columns.shape[1] <= Dense.fewest_columns
-    return (contiguous(columns.T) @ matrix.T).T if few else matrix @ columns
-
-
-def _product(csr: Tensor, columns: Tensor) -> Tensor:
-    """Return `csr` @ `columns`, in the precision of `columns`."""
-    if csr.dtype != columns.dtype:
-        values = csr.values().to(columns.dtype)
-        csr = _csr_tensor(csr.crow_indices(), csr.col_indices(), values, csr.shape)
-    return csr @ contiguous(columns)
-
-
-def _csr_tensor(pointers: Tensor, indices: Tensor, values: Tensor, shape: torch.Size) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(
-            pointers, indices, values, shape, device=values.device, check_invariants=False
-        )

@@ -136,7 +136,7 @@ class FunctionOperator(Operator):
 
         if self._batched:
             return checked(columns)
-        return torch.stack([checked(column) for column in columns.T], dim=1)
+        return torch.stack([checked(column) for column in columns.T]).T
 
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         return (None,)
@@ -205,12 +205,17 @@ def _check_result(result: Any, name: str, argument: Tensor, rows: int) -> Tensor
         )
     # On a GPU this check would force a synchronisation at each call, so it is left to the solvers.
     # An argument that is not finite is an overflowed gradient, and no fault of A's.
-    if result.is_cpu and not result.isfinite().all() and argument.isfinite().all():
+    if result.is_cpu and not _is_finite(result) and _is_finite(argument):
         raise ValueError(
             f"A's {name} returned NaN or infinite values, but must be finite. Check A's entries, "
             "or the solver inside it."
         )
     return result.reshape(expected)
+
+
+def _is_finite(values: Tensor) -> bool:
+    # A finite sum settles it in one quick pass.
+    return bool(values.detach().sum().isfinite() or values.isfinite().all())
 
 
 def _warn_of_the_host(matvec: Callable, device: torch.device) -> None:

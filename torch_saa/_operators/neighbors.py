@@ -14,10 +14,9 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from .._linalg.factorizations import cholesky
-from .._support.memory import blocks
+from .._support.memory import blocks, cache_blocks
 from .._support.random import generator
 from .matrices import Sparse
-from .operator import cache_blocks
 
 # Each k-d tree holds this multiple of the points in the last one, so at least 1 / 1.25 = 80 % of
 # its points precede any query point. It is a round number that trades more trees for shorter
@@ -68,22 +67,25 @@ class Neighbors:
     ) -> "Neighbors":
         """Choose neighbours for space–time data in `frames` (n,) and `cells` (n,).
 
-        Half of the `count` neighbours are the nearest earlier data in the same frame, by
-        `positions` (n, dim). The others are the latest data from earlier frames in those cells and
-        in the datum's own cell. Under a separable kernel, the change at a cell is best predicted by
-        the changes at the cells around it.
+        A third of the `count` neighbours are the nearest earlier data in the same frame, by
+        `positions` (n, dim). The others are the last two data from earlier frames in each of those
+        cells and in the datum's own cell. Under a separable kernel, the change at a cell is best
+        predicted by the changes at the cells around it, and the second datum averages out noise.
         """
-        near = count // 2
-        table = np.full((len(cells), 2 * near + 2), -1, dtype=np.int32)
+        depth = min(2, np.ptp(frames))
+        near = max((count - depth) // (depth + 1), 1)
+        table = np.full((len(cells), (depth + 1) * (near + 1)), -1, dtype=np.int32)
         ranks = generator(0).permutation(cells.max() + 1)
-        order, last = np.lexsort([ranks[cells], frames]), np.full(len(ranks), -1)
+        order, latest = np.lexsort([ranks[cells], frames]), np.full((depth, len(ranks)), -1)
         for rows in np.split(order, np.flatnonzero(np.diff(frames[order])) + 1):
             own = _earlier_nearest(positions[rows], near)
-            earlier = np.sort(np.where(own < 0, -1, last[cells[rows[own]]]), axis=1)
-            # A cell that is observed twice in a frame must not contribute its earlier datum twice.
+            earlier = np.where(own < 0, -1, latest[:, cells[rows[own]]]).swapaxes(0, 1)
+            earlier = np.sort(earlier.reshape(len(rows), -1), axis=1)
+            # A cell that is observed twice in a frame must not contribute its earlier data twice.
             earlier[:, 1:][np.diff(earlier) == 0] = -1
             table[rows] = np.hstack([earlier, np.where(own < 0, -1, rows[own])])
-            last[cells[rows]] = rows
+            latest[1:, cells[rows]] = latest[:-1, cells[rows]]
+            latest[:1, cells[rows]] = rows
         return cls(table, np.lexsort([cells, frames]))
 
     @classmethod
@@ -97,14 +99,19 @@ class Neighbors:
         # The few rows that lack neighbours go together, so that other batches need no mask.
         visits = visits[np.argsort((table[visits] >= 0).all(axis=1), kind="stable")]
         self.table, self._visits = torch.from_numpy(table), torch.from_numpy(visits).long()
-        slots = np.flatnonzero(table >= 0)
-        pointers = np.concatenate([[0], np.cumsum((table >= 0).sum(axis=1))])
-        entries = (slots + 1.0, table.ravel()[slots], pointers)
-        matrix = Sparse.from_scipy(scipy.sparse.csr_array(entries, (size, size)), copy=False)
-        index_type = torch.int32 if table.size < 2**31 else torch.int64
-        # The values of `matrix` record the slot of the table that each entry comes from.
-        self._slots = [(x.values() - 1).to(index_type) for x in (matrix.csr, matrix.t_csr)]
-        self._structure = [x for i, x in enumerate(matrix.representation()) if i % 3]
+        index_type: type[np.signedinteger] = np.int32 if table.size < 2**31 else np.int64
+        slots = np.flatnonzero(table >= 0).astype(index_type)
+        pointers = np.concatenate([[0], np.cumsum((table >= 0).sum(axis=1))]).astype(index_type)
+        # The values of `matrix` record the slot of the table that each entry comes from, and those
+        # of `transposed` its place in `matrix`.
+        matrix = scipy.sparse.csr_array((slots, table.ravel()[slots], pointers), (size, size))
+        matrix.sort_indices()
+        places = np.arange(len(slots), dtype=index_type), matrix.indices, matrix.indptr
+        transposed = scipy.sparse.csr_array(places, matrix.shape).tocsc()
+        parts = (y for x in (matrix, transposed) for y in (x.data, x.indptr, x.indices))
+        self._slots, *self._structure = (
+            torch.from_numpy(x.astype(index_type, copy=False)) for x in parts
+        )
 
     def batches(self, device: torch.device) -> Iterator[Batch]:
         """Yield all rows, in batches whose covariance matrices fit in cache."""
@@ -125,11 +132,30 @@ class Neighbors:
 
     def matrix(self, rows: Tensor) -> Sparse:
         """Assemble W (n, n) from the result of `regress`. WᵀW approximates the precision matrix."""
-        slots, t_slots = (x.to(rows.device) for x in self._slots)
-        pointers, indices, *transposed = (x.to(rows.device) for x in self._structure)
-        values = rows.flatten().index_select(0, slots)
-        t_values = rows.detach().flatten().index_select(0, t_slots)
-        return Sparse(values, pointers, indices, t_values, *transposed)
+        values = rows.flatten().index_select(0, self._slots.to(rows.device))
+        return Sparse(values, *(x.to(rows.device) for x in self._structure))
+
+
+class Ordering(NamedTuple):
+    """The d distinct positions among n points, from coarse to fine.
+
+    Attributes:
+        distinct: (d,) the index of one point at each position, in that order.
+        rank: (n,) the place of each point's position in that order.
+    """
+
+    distinct: np.ndarray
+    rank: np.ndarray
+
+    @classmethod
+    def of(cls, positions: np.ndarray, groups: int = 0, chain: bool = False) -> "Ordering":
+        """The first `groups` coordinates of `positions` (n, dim) only separate independent groups.
+
+        If `chain` is true, the points are sorted by their coordinates instead.
+        """
+        places, first, which = distinct_rows(positions)
+        order = np.arange(len(places)) if chain else coarse_to_fine(places[:, groups:])
+        return cls(first[order], np.argsort(order)[which])
 
 
 def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -183,6 +209,21 @@ def near_and_far(points: np.ndarray, places: np.ndarray, count: int) -> np.ndarr
     is_repeated = np.diff(np.take_along_axis(table, order, axis=1), prepend=-1) == 0
     np.put_along_axis(table, order, np.where(is_repeated, -1, np.sort(table, axis=1)), axis=1)
     return table
+
+
+def among(kernel: Callable[[Tensor, Tensor], Tensor], members: Tensor) -> Tensor:
+    """The symmetric matrices (..., k, k, b) of `kernel` among each of b sets of `members`.
+
+    `members` are positions (b, k, dim). The kernel is evaluated once for each pair. The batch is
+    the fastest axis in memory, so that its loops are long ones.
+    """
+    size, by_axis = members.shape[1], members.permute(2, 1, 0).contiguous()
+    lower = torch.tril_indices(size, size, device=members.device)
+    slots, numbers = lower.new_zeros(size, size), torch.arange(len(lower.T), device=lower.device)
+    slots[lower[0], lower[1]] = slots[lower[1], lower[0]] = numbers
+    left, right = (by_axis.index_select(1, x).permute(1, 2, 0)[:, :, None] for x in lower)
+    pairs = kernel(left, right)[..., 0, 0]
+    return pairs.index_select(-2, slots.flatten()).unflatten(-2, slots.shape)
 
 
 def local_root(covariances: Tensor, present: Tensor) -> Tensor:

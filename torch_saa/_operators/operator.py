@@ -9,27 +9,16 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
+from .._support.arrays import sent
 from .._support.cache import contents
 from .._support.graphs import refuse_second_derivative
 from .._support.inputs import real_array
-from .._support.memory import blocks, require_memory, sent
+from .._support.memory import LARGEST_BLOCK, blocks, cache_entries, require_memory
 from .._support.modes import plain_modes
 
 # The gradient with respect to each tensor of an operator's `representation()`, or None for a tensor
 # that needs none.
 Gradients = tuple[Tensor | None, ...]
-
-# The entries of a temporary array on a CPU. In float64 they take 2 MB, about the size of a core's
-# cache. The value matters little: see the row "cache-sized blocks" of the ablation benchmark.
-_CPU_BLOCK = 2**18
-# The entries of a temporary array on a GPU, which needs large blocks to keep busy, and the limit
-# for any block of columns. It is an untuned round number: 256 MB in float64.
-_LARGEST_BLOCK = 2**25
-
-
-def cache_blocks(count: int, entries_each: int, device: torch.device) -> Iterator[slice]:
-    """Split `count` items into blocks whose temporary arrays suit `device`."""
-    return blocks(count, entries_each, _CPU_BLOCK if device.type == "cpu" else _LARGEST_BLOCK)
 
 
 class Operator(LinearOperator):
@@ -146,9 +135,8 @@ class Operator(LinearOperator):
 
     def column_blocks(self, count: int) -> Iterator[slice]:
         """Split `count` columns into blocks of the width at which products are fastest."""
-        budget = _CPU_BLOCK if self.device.type == "cpu" else _LARGEST_BLOCK
-        wanted = min(self.fewest_columns * self.width, _LARGEST_BLOCK)
-        return blocks(count, self.width, max(budget, wanted))
+        wanted = min(self.fewest_columns * self.width, LARGEST_BLOCK)
+        return blocks(count, self.width, max(cache_entries(self.device), wanted))
 
     def converted(self, convert: Callable[[Tensor], Tensor]) -> "Operator":
         """Return the same operator with `convert` applied to each of its tensors."""
@@ -288,6 +276,9 @@ class Transposed(Operator):
 
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
         return self.operator.bilinear_derivative(right, left)
+
+    def _diagonal(self) -> Tensor:
+        return self.operator.diagonal()
 
     def _size(self) -> torch.Size:
         return self.operator.shape[::-1]

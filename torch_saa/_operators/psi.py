@@ -31,11 +31,7 @@ class Congruence(SymmetricOperator):
         return 2 * self.forward.cost + self.prior.cost
 
     def times(self, columns: Tensor) -> Tensor:
-        return self.group.fill_columns(
-            torch.zeros_like(columns),
-            lambda block: self.push(columns[:, block]),
-            self.column_blocks,
-        )
+        return self.group.map_columns(self.push, columns, self.column_blocks)
 
     def to_dense(self) -> Tensor:
         self._require_dense_memory()

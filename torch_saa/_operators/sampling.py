@@ -85,11 +85,12 @@ def dense_root(covariance: Operator) -> Tensor:
     return semidefinite_root(covariance.entries(index[:, None], index)).to(covariance.dtype)
 
 
-def lanczos_sampler(covariance: Operator, points: Tensor) -> Sampler:
+def lanczos_sampler(covariance: Operator, points: Tensor, *, rough: bool = False) -> Sampler:
     """Return a sampler that applies a preconditioned Lanczos square root to white noise w.
 
     A sample is F⁻¹ (F Q Fᵀ)^½ w, which has covariance Q for any invertible F. Here F is a sparse
     approximate inverse Cholesky factor on `points` (n, dim), so that Lanczos needs few steps.
+    A `rough` sample is F⁻¹ w alone, which is right at fine scales.
     """
     size = covariance.shape[0]
     # A smooth kernel's smallest eigenvalues are below the rounding of a product with Q.
@@ -111,9 +112,12 @@ def lanczos_sampler(covariance: Operator, points: Tensor) -> Sampler:
         return factor.times((covariance.times(pulled) + nugget * pulled)[order])
 
     def draw_block(rng: np.random.Generator, count: int) -> Tensor:
+        white = gaussian(rng, size, count, nugget)
+        if rough:
+            return solve_lower(factor, white)[restore]
         result = lanczos(
             whitened,
-            gaussian(rng, size, count, nugget),
+            white,
             powers=[0.5] * count,
             tolerances=[_TOLERANCE] * count,
             max_steps=_MAX_STEPS,

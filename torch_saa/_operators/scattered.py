@@ -1,19 +1,24 @@
-"""The kernel matrix of scattered points, for when it is too large to store."""
+"""The kernel matrix of scattered points: stored, or evaluated in blocks at each product."""
 
-from collections.abc import Callable
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._support.arrays import column_dots, empty
 from .._support.graphs import on_copies
-from .._support.memory import blocks
-from .operator import Cast, Gradients, Operator, SymmetricOperator, cache_blocks, sum_gradients
+from .._support.memory import blocks, cache_blocks, cache_entries
+from .._support.modes import plain_modes
+from .matrices import DENSE_ENTRY_COST, Dense
+from .operator import Cast, Gradients, Operator, SymmetricOperator, sum_gradients
+from .psi import start_backward
 
 # A kernel maps points (..., a, dim) and (..., b, dim) to their covariances (..., a, b).
 Kernel = Callable[[Tensor, Tensor], Tensor]
-
-# A memoiser. It calls a function of the kernel, or returns the last result if that is still valid.
-Kept = Callable[[Callable[[], Tensor]], Tensor]
 
 # The cost of evaluating one kernel entry, in the unit of `Operator.cost`. It is a rough figure that
 # affects only the choice of a solver, never the answer.
@@ -23,15 +28,81 @@ KERNEL_ENTRY_COST = 600
 _COLUMNS_AT_ONCE = 25
 
 
-def afresh(compute: Callable[[], Tensor]) -> Tensor:
-    """Call `compute`. This is the `Kept` that caches nothing."""
-    return compute()
+class Taylor(NamedTuple):
+    """An array to first order in a kernel's parameters: the sum of `coefficients` times `arrays`.
+
+    Attributes:
+        coefficients: (1 + p,) differentiable in the parameters.
+        arrays: (1 + p, ...) the array's value, and then its derivatives. They are constants.
+        terms: Only this many of the coefficients are not zero.
+    """
+
+    coefficients: Tensor
+    arrays: Tensor
+    terms: int
+
+    def total(self) -> Tensor:
+        """The array itself, as a new and differentiable tensor."""
+        return torch.tensordot(self.coefficients.to(self.arrays), self.arrays, 1)
+
+
+# Given how to compute an array from a kernel, this returns its expansion, if the kernel has one.
+Expander = Callable[[Callable[[Kernel], Tensor]], Taylor | None]
+
+
+def no_expansion(compute: Callable[[Kernel], Tensor]) -> None:
+    """The `Expander` of a kernel of which nothing is known."""
+
+
+class KernelMatrix(SymmetricOperator):
+    """A stored kernel matrix (n, n), from the fields of its `Taylor` expansion."""
+
+    fewest_columns = Dense.fewest_columns
+
+    def __init__(self, coefficients: Tensor, matrices: Tensor, *, terms: int) -> None:
+        super().__init__(coefficients, matrices, terms=terms)
+        self._taylor = Taylor(coefficients, matrices, terms)
+
+    @property
+    def cost(self) -> float:
+        return DENSE_ENTRY_COST * self.numel()
+
+    def times(self, columns: Tensor) -> Tensor:
+        coefficients, matrices, terms = self._taylor
+        first, *others = (coefficients[i] * Dense(matrices[i]).times(columns) for i in range(terms))
+        return sum(others, first)
+
+    def to_dense(self) -> Tensor:
+        return self._taylor.total()
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self._taylor._replace(arrays=self._taylor.arrays[:, rows, columns]).total()
+
+    def dense_derivative(self, weights: Tensor) -> Gradients:
+        return self._taylor.arrays.flatten(1) @ weights.flatten(), None
+
+    def in_single(self) -> Operator:
+        return self._single
+
+    @cached_property
+    def _single(self) -> Operator:
+        coefficients, matrices, terms = self._taylor
+        factors = coefficients[:terms].detach().float()
+        narrow = empty(factors, terms, *self.shape).copy_(matrices[:terms])
+        return KernelMatrix(factors, narrow, terms=terms)
+
+    def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        forms = [column_dots(vectors, Dense(x).times(vectors)) for x in self._taylor.arrays]
+        return torch.stack(forms) @ weights, None
+
+    def _size(self) -> torch.Size:
+        return self._taylor.arrays.shape[1:]
 
 
 class KernelCovariance(SymmetricOperator):
     """The kernel matrix Q (n, n) of `points` (n, dim), evaluated in blocks of rows at each product.
 
-    `leaves` are the kernel's trainable parameters.
+    `leaves` are the kernel's trainable parameters. `expand` serves to store the matrix.
     """
 
     fewest_columns = 256
@@ -42,11 +113,11 @@ class KernelCovariance(SymmetricOperator):
         *inputs: Tensor,
         kernel: Kernel,
         leaves: tuple[Tensor, ...],
-        kept: Kept = afresh,
+        expand: Expander = no_expansion,
     ) -> None:
         # linear_operator may swap `inputs` for copies; the kernel still uses `leaves`.
-        super().__init__(points, *inputs, kernel=kernel, leaves=leaves, kept=kept)
-        self._kept = kept
+        super().__init__(points, *inputs, kernel=kernel, leaves=leaves, expand=expand)
+        self._expand = expand
         self._points, self._kernel, self._leaves = points, kernel, leaves
 
     @property
@@ -54,10 +125,26 @@ class KernelCovariance(SymmetricOperator):
         return KERNEL_ENTRY_COST / _COLUMNS_AT_ONCE * len(self._points) ** 2
 
     def times(self, columns: Tensor) -> Tensor:
-        parts = blocks(*self.shape)
+        # With as many rows as there are columns, a block is worth reading those for.
+        wanted = min(columns.shape[1], Dense.fewest_columns) * len(columns)
+        parts = blocks(len(columns), len(columns), max(cache_entries(self.device), wanted))
         return torch.cat([self._kernel(self._points[x], self._points) @ columns for x in parts])
 
+    def stored(self) -> Operator:
+        """The same matrix, with its entries held in memory."""
+        self._require_dense_memory()
+        if (found := self._expand(partial(_symmetric, points=self._points))) is not None:
+            return KernelMatrix(*found[:2], terms=found.terms)
+        return Dense(_Entries.apply(self, *self.representation()))
+
+    def dense_derivative(self, weights: Tensor) -> Gradients:
+        return self._derivative_by_rows(lambda block: weights[block])
+
     def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
+        return self._derivative_by_rows(lambda block: (vectors[block] * weights) @ vectors.T)
+
+    def _derivative_by_rows(self, weights: Callable[[slice], Tensor]) -> Gradients:
+        """The gradient of Σᵢⱼ Wᵢⱼ Qᵢⱼ, where `weights` gives blocks of the rows of W."""
         tensors = (self._points, *self._leaves)
         wanted = [x for x in tensors if x.requires_grad]
 
@@ -65,18 +152,23 @@ class KernelCovariance(SymmetricOperator):
             entries, copies = on_copies(
                 lambda: self._kernel(self._points[block], self._points), wanted
             )
-            coefficients = (vectors[block] * weights) @ vectors.T
-            found = iter(torch.autograd.grad(entries, copies, coefficients, allow_unused=True))
+            found = iter(torch.autograd.grad(entries, copies, weights(block), allow_unused=True))
             return tuple(next(found) if x.requires_grad else None for x in tensors)
 
-        return sum_gradients(tensors, map(block_gradients, blocks(*self.shape)))
+        return sum_gradients(tensors, map(block_gradients, self._row_blocks()))
 
     def in_single(self) -> Operator:
         return Cast.to_single(self)
 
     def to_dense(self) -> Tensor:
-        self._require_dense_memory()
-        return self._kept(lambda: in_blocks(self._kernel, self._points, self._points))
+        return self.stored().to_dense()
+
+    def evaluated(self) -> Tensor:
+        """All entries (n, n), without autograd."""
+        matrix = self.zeros(*self.shape)
+        for block in self._row_blocks():
+            matrix[block] = self._kernel(self._points[block], self._points)
+        return matrix
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         if rows.shape[-1:] == (1,) and rows.ndim > 1 and columns.ndim == 1:
@@ -87,6 +179,38 @@ class KernelCovariance(SymmetricOperator):
 
     def _size(self) -> torch.Size:
         return torch.Size((len(self._points),) * 2)
+
+    def _row_blocks(self) -> Iterator[slice]:
+        return cache_blocks(len(self._points), len(self._points), self.device)
+
+
+class _Entries(torch.autograd.Function):
+    """The dense matrix. Backward evaluates it again in blocks, so that no copies are kept."""
+
+    @staticmethod
+    def forward(ctx: Any, operator: KernelCovariance, *inputs: Tensor) -> Tensor:
+        ctx.operator = operator
+        ctx.save_for_backward(*inputs)
+        return operator.evaluated()
+
+    @staticmethod
+    @plain_modes
+    def backward(ctx: Any, gradient: Tensor) -> Gradients:
+        start_backward(ctx)
+        return None, *ctx.operator.dense_derivative(gradient)
+
+
+def _symmetric(kernel: Kernel, points: Tensor) -> Tensor:
+    """The matrices (any, n, n) of a `kernel` with a further first axis, from one half of each."""
+    size, matrices = len(points), None
+    # A square tile stays in cache while it is transposed.
+    cuts = list(blocks(size, 1, math.isqrt(cache_entries(points.device) // 2)))
+    for columns, rows in itertools.combinations_with_replacement(cuts, 2):
+        tile = kernel(points[rows], points[columns])
+        matrices = empty(tile, len(tile), size, size) if matrices is None else matrices
+        matrices[:, rows, columns], matrices[:, columns, rows] = tile, tile.mT
+    assert matrices is not None
+    return matrices
 
 
 def in_blocks(kernel: Kernel, left: Tensor, right: Tensor) -> Tensor:

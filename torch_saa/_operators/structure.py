@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._support.memory import blocks
 from .._support.process_group import SINGLE_PROCESS, ProcessGroup
+from .circulant import GridCovariance
 from .composite import BlockDiagonal, Kronecker, Product
 from .counting import Counted, counted_like, uncounted
 from .large import LargeDense, LargeSparse
@@ -35,17 +36,23 @@ from .shards import Shards
 _MAX_BLOCK_ROWS_PER_FRAME = 250
 # The block is not stored beyond this order. It is an untuned round number: 134 MB in float64.
 _MAX_BLOCK_ROWS = 4096
-# An allowance for the arrays of a kernel matrix's size that autograd keeps, one for each
-# elementwise operation in the kernel. It is a round figure, and decides only between storing and
+# An allowance for the arrays of a kernel matrix's size that are alive at once: itself, its
+# derivatives and its gradient. It is a round figure, and decides only between storing and
 # recomputing.
-_KERNEL_COPIES = 12
+_KERNEL_COPIES = 6
+# Up to this many frames, their covariance is applied faster as a dense matrix than by FFTs.
+_MAX_DENSE_FRAMES = 400
 
 
 def stored(prior: Operator, memory_limit: float) -> Operator:
     """Return Q with each kernel matrix stored, if that takes under `memory_limit` bytes."""
     if isinstance(prior, KernelCovariance):
         fits = _KERNEL_COPIES * prior.dtype.itemsize * prior.numel() <= memory_limit
-        return Dense(prior.to_dense()) if fits else prior
+        return prior.stored() if fits else prior
+    is_series = isinstance(prior, Kronecker) and isinstance(prior.slow, GridCovariance)
+    if is_series and prior.slow.shape[0] <= _MAX_DENSE_FRAMES:
+        frames = torch.arange(prior.slow.shape[0], device=prior.device)
+        prior = Kronecker(Dense(prior.slow.entries(frames[:, None], frames)), prior.fast)
     return prior.with_parts(lambda part: stored(part, memory_limit))
 
 
@@ -87,7 +94,9 @@ def with_stored_frames(signal: Operator) -> Operator:
         return Congruence(signal.forward, with_stored_frames(signal.prior), group=signal.group)
     if isinstance(signal, Kronecker):
         most = min(_MAX_BLOCK_ROWS_PER_FRAME * signal.slow.shape[0], _MAX_BLOCK_ROWS)
-        if signal.fast.shape[0] <= most:
+        # Forming and differentiating the block is repaid only by products that are much cheaper.
+        is_cheaper = 2 * DENSE_ENTRY_COST * signal.fast.numel() < signal.fast.cost
+        if signal.fast.shape[0] <= most and is_cheaper:
             return Kronecker(signal.slow, Dense(signal.fast.to_dense()))
     return signal
 

@@ -8,7 +8,7 @@ import torch
 from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
-from .._support.memory import contiguous
+from .._support.arrays import contiguous
 from .matrices import Sparse
 from .operator import Operator
 

@@ -1,6 +1,7 @@
 """The Vecchia approximation: a Gaussian prior with precision WᵀW, for a sparse triangular W."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +9,14 @@ import torch
 from torch import Tensor
 
 from .._linalg.factorizations import cholesky_solve
+from .._support.arrays import empty
 from .._support.graphs import on_copies
 from .._support.random import gaussian
 from .matrices import Sparse
-from .neighbors import Batch, Neighbors, coarse_to_fine, distinct_rows, last_inverse_row, local_root
+from .neighbors import Batch, Neighbors, Ordering, among, last_inverse_row, local_root
 from .operator import Gradients, SymmetricOperator, sum_gradients
 from .psi import start_backward
-from .scattered import Kept, Kernel, afresh
+from .scattered import Expander, Kernel, no_expansion
 from .triangular import SOLVE_COST, solve_lower
 
 # The diagonal of a (k, k) covariance is raised by this multiple of k ε, so that Cholesky succeeds
@@ -36,23 +38,19 @@ class Graph(NamedTuple):
     neighbors: Neighbors
 
     @classmethod
-    def of(cls, positions: np.ndarray, count: int, groups: int = 0, chain: bool = False) -> "Graph":
-        """Choose `count` neighbours for each of `positions` (n, dim).
+    def of(
+        cls, positions: np.ndarray, count: int, ordering: Ordering, chain: bool = False
+    ) -> "Graph":
+        """Choose `count` neighbours for each of `positions` (n, dim), among those before it.
 
-        The first `groups` coordinates serve only to separate independent groups. If `chain` is
-        true, the points are sorted by their coordinates and each is conditioned on those just
-        before it. Otherwise they are ordered from coarse to fine, and each is conditioned on the
-        nearest earlier ones.
+        They are the nearest ones; or, if `chain` is true, the last ones in the `ordering`.
         """
-        places, first, which = distinct_rows(positions)
-        numbers = np.arange(len(places))
+        numbers = np.arange(len(ordering.distinct))
         if chain:
-            order, neighbors = numbers, Neighbors.preceding(numbers, count)
+            neighbors = Neighbors.preceding(numbers, count)
         else:
-            order = coarse_to_fine(places[:, groups:])
-            neighbors = Neighbors.nearest(places[order], numbers, count)
-        rank = np.argsort(order)[which]
-        return cls(torch.from_numpy(first[order]), torch.from_numpy(rank), neighbors)
+            neighbors = Neighbors.nearest(positions[ordering.distinct], numbers, count)
+        return cls(torch.from_numpy(ordering.distinct), torch.from_numpy(ordering.rank), neighbors)
 
 
 class Vecchia(SymmetricOperator):
@@ -61,7 +59,7 @@ class Vecchia(SymmetricOperator):
     `rank` (n,) gives the row of W that belongs to each unknown.
     """
 
-    fewest_columns = 16
+    fewest_columns = 8
 
     def __init__(self, factor: Sparse, rank: Tensor) -> None:
         super().__init__(factor, rank)
@@ -75,7 +73,7 @@ class Vecchia(SymmetricOperator):
         kernel: Kernel,
         leaves: tuple[Tensor, ...],
         like: Tensor,
-        kept: Kept = afresh,
+        expand: Expander = no_expansion,
     ) -> "Vecchia":
         """Build Q on `positions` (n, dim), differentiably in the kernel's parameters `leaves`."""
         positions = positions[graph.distinct.to(positions.device)]
@@ -84,12 +82,12 @@ class Vecchia(SymmetricOperator):
             members = positions[batch.members]
             return kernel(members, members)
 
-        def regress() -> Tensor:
-            return graph.neighbors.regress(lambda x: with_jitter(local(x)), like.device)
-
-        with torch.no_grad():
-            rows = kept(regress)
-        rows = _FactorRows.apply(graph.neighbors, local, rows, *leaves)
+        if (found := expand(partial(_expanded_rows, graph.neighbors, positions))) is not None:
+            rows = found.total()
+        else:
+            with torch.no_grad():
+                rows = graph.neighbors.regress(lambda x: with_jitter(local(x)), like.device)
+            rows = _FactorRows.apply(graph.neighbors, local, rows, *leaves)
         return cls(graph.neighbors.matrix(rows.to(like.dtype)), graph.rank.to(like.device))
 
     @property
@@ -119,16 +117,45 @@ class Vecchia(SymmetricOperator):
         return torch.Size((len(self._rank),) * 2)
 
 
+def jitter(order: int, dtype: torch.dtype) -> float:
+    """The share by which the diagonal of a covariance of that `order` is raised."""
+    return _JITTER * order * torch.finfo(dtype).eps
+
+
 def with_jitter(covariances: Tensor) -> Tensor:
     """Return a detached copy of `covariances` (b, k, k), with a slightly raised diagonal."""
-    relative = _JITTER * covariances.shape[-1] * torch.finfo(covariances.dtype).eps
     raised = covariances.detach().clone()
-    raised.diagonal(dim1=-2, dim2=-1).mul_(1 + relative)
+    raised.diagonal(dim1=-2, dim2=-1).mul_(1 + jitter(covariances.shape[-1], covariances.dtype))
     return raised
 
 
+def _expanded_rows(neighbors: Neighbors, positions: Tensor, kernel: Kernel) -> Tensor:
+    """The rows of W and their derivatives (1 + p, d, k + 1), by a kernel that gives its own.
+
+    The derivatives come from the Cholesky factors that the rows need anyway (Guinness 2021).
+    """
+    size, device, result = neighbors.table.shape[1], positions.device, None
+    for batch in neighbors.batches(device):
+        matrices = among(kernel, positions[batch.members])
+        matrices[0].diagonal().mul_(1 + jitter(size, positions.dtype))
+        roots = local_root(matrices[0].permute(2, 0, 1), batch.present)
+        rows = last_inverse_row(roots)
+        result = empty(rows, len(matrices), *neighbors.table.shape) if result is None else result
+        result[0, batch.rows] = rows
+        if len(matrices) > 1:
+            # A row is w = K⁻¹e / √(eᵀK⁻¹e), so dw = (½ w wᵀ − K⁻¹) dK w.
+            weights = rows.T.contiguous()
+            pushed = torch.stack([x.mul_(weights).sum(dim=1) for x in matrices[1:]])
+            pushed = pushed.permute(2, 1, 0) * batch.present[:, :, None]
+            along = (rows[:, :, None] * pushed).sum(dim=1, keepdim=True) / 2
+            slopes = rows[:, :, None] * along - cholesky_solve(roots, pushed)
+            result[1:, batch.rows] = slopes.permute(2, 0, 1)
+    assert result is not None
+    return result
+
+
 class _FactorRows(torch.autograd.Function):
-    """Links the rows of W to the kernel's parameters for autograd.
+    """Links the rows of W to the parameters of any kernel, for autograd.
 
     The backward pass recomputes the small covariance matrices, which would be too large to store.
     """

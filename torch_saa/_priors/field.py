@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -41,7 +42,7 @@ class Field:
         given = self.domains if isinstance(self.domains, tuple) else (self.domains,)
         object.__setattr__(self, "domains", tuple(map(as_domain, given)))
 
-    @property
+    @cached_property
     def axes(self) -> int:
         """The number of coordinates of a location, summed over the domains."""
         return sum(domain.points.shape[1] for domain in self.domains)
@@ -70,9 +71,10 @@ class Field:
 
     def positions_in_cells(self) -> Tensor:
         """Return (size, any) positions, in units of each domain's typical spacing."""
-        return Field(tuple(Points(_in_cells(x)) for x in self.domains), self.kernel).locations()
+        return Field(tuple(Points(in_cells(x)) for x in self.domains), self.kernel).locations()
 
 
-def _in_cells(domain: Domain) -> Tensor:
+def in_cells(domain: Domain) -> Tensor:
+    """Return the positions (n, any) of a domain's points, in units of its typical spacing."""
     positions = domain.embed(domain.points)
     return (positions - positions.mean(dim=0)) / torch.from_numpy(domain.resolution)

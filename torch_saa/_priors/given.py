@@ -10,7 +10,7 @@ from .._operators.forward import as_operator
 from .._operators.matrices import Dense
 from .._operators.operator import Operator
 from .._operators.sampling import MAX_DENSE_ORDER, Sampler, root_sampler, sampler
-from .._operators.structure import scaled
+from .._operators.structure import reads_rows, scaled, stored_sparse
 from .._support.cache import Cache
 from .._support.graphs import warn_if_cut
 from .._support.modes import plain_modes
@@ -94,17 +94,8 @@ def _checked_root(operator: Operator) -> Tensor | None:
     """Refuse what is no covariance. Return a root (n, n) of it, if it is small."""
     if not operator.is_square:
         raise ValueError(f"covariance must be square, but has shape {tuple(operator.shape)}.")
-    if is_small := operator.shape[0] <= MAX_DENSE_ORDER:
-        matrix = operator.to_dense().double()
-        # In units of each standard deviation, a small quantity is judged as strictly as a large
-        # one.
-        units = matrix.diagonal().abs().rsqrt().nan_to_num(0, 1)
-        matrix = units[:, None] * matrix * units
-    else:
-        basis = gaussian(generator(0), operator.shape[0], 1, operator.zeros(0))
-        for _ in range(_KRYLOV):
-            basis = torch.linalg.qr(torch.cat([basis, operator.times(basis[:, -1:])], dim=1))[0]
-        matrix = (basis.T @ operator.times(basis)).double()
+    is_small = operator.shape[0] <= MAX_DENSE_ORDER
+    matrix = _correlations(operator.to_dense().double()) if is_small else _projected(operator)
     allowed = _ROUNDING * matrix.norm()
     if not allowed > 0:
         raise ValueError("covariance is zero. Check the samples that it was estimated from.")
@@ -119,3 +110,38 @@ def _checked_root(operator: Operator) -> Tensor | None:
     if not is_small:
         return None
     return operator.diagonal().double().sqrt()[:, None] * vectors * values.clamp_min(0).sqrt()
+
+
+def _correlations(matrix: Tensor) -> Tensor:
+    units = _units(matrix.diagonal())
+    return units * matrix * units.T
+
+
+def _units(variances: Tensor) -> Tensor:
+    """(n, 1) factors after which a small quantity is judged as strictly as a large one."""
+    return variances.abs().rsqrt().nan_to_num(0, 1)[:, None]
+
+
+def _projected(operator: Operator) -> Tensor:
+    """The correlations in a Krylov space, and among the unknowns with the least variances."""
+    size, like = operator.shape[0], operator.zeros(0)
+    variances = _stored_diagonal(operator)
+    units = _units(variances)
+
+    def times(columns: Tensor) -> Tensor:
+        return units * operator.times(units * columns)
+
+    basis = gaussian(generator(0), size, 1, like)
+    for _ in range(_KRYLOV):
+        basis = torch.linalg.qr(torch.cat([basis, times(basis[:, -1:])], dim=1))[0]
+    least = like.new_zeros(size, _KRYLOV).scatter_(0, variances.argsort()[None, :_KRYLOV], 1)
+    basis = torch.cat([basis, least], dim=1)
+    return (basis.T @ times(basis)).double()
+
+
+def _stored_diagonal(operator: Operator) -> Tensor:
+    """(n,) ones stand in for a diagonal that would take a product for each entry."""
+    if (matrix := stored_sparse(operator)) is not None:
+        return torch.from_numpy(matrix.diagonal()).to(operator.zeros(0))
+    is_stored = operator.has_entries or reads_rows(operator)
+    return operator.diagonal() if is_stored else operator.zeros(operator.shape[0]) + 1

@@ -77,23 +77,43 @@ class Matern(Kernel):
             x1, x2 = x1 @ (frame := self._frame().to(x1)), x2 @ frame
         if not diag:
             x1, x2 = x1[..., :, None, :], x2[..., None, :, :]
-        # Coordinates are subtracted first, since |a|² − 2 a·b + |b|² cancels for nearby points.
-        first, *others = (a - b for a, b in zip(x1.unbind(-1), x2.unbind(-1), strict=True))
-        if self.ard_num_dims is None and not first.requires_grad:
-            first = first.square_()
-            return self.at_squares([reduce(lambda total, x: total.addcmul_(x, x), others, first)])
-        squares = [x.square() for x in (first, *others)]
-        return self.at_squares(squares)
+        return self.at_squares(self._squares(x1, x2))
 
     def at_squares(self, squares: list[Tensor]) -> Tensor:
         """The correlation at the squared lags along each axis; or, if isotropic, at their sum."""
-        # A sampler may try a length whose square underflows, and 0 × ∞ would be NaN.
-        shortest = torch.finfo(squares[0].dtype).tiny ** 0.25
-        rates = 2 * self.nu / self.lengthscale[0].clamp_min(shortest).square()
+        rates = self._rates()
         if len(rates) == 1:
             squares = [sum(squares[1:], squares[0])]
         scaled = [square * rate for square, rate in zip(squares, rates, strict=True)]
         return _Correlation.apply(sum(scaled[1:], scaled[0]), self.nu)
+
+    def expansion_point(self) -> Tensor | None:
+        """The (p,) values 2ν / ℓ² that `with_derivatives` is by; None if more than ℓ can change."""
+        return None if hasattr(self, "raw_angle") or hasattr(self, "raw_nu") else self._rates()
+
+    @torch.no_grad()
+    def with_derivatives(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """The correlations (..., a, b) and their derivatives, stacked along a new first axis."""
+        squares, rates = self._squares(x1[..., :, None, :], x2[..., None, :, :]), self._rates()
+        total = squares[0] * rates[0]
+        for square, rate in zip(squares[1:], rates[1:], strict=True):
+            total.addcmul_(square, rate)
+        value, slope = _value_and_slope(total.sqrt_(), float(self.nu), with_slope=True)
+        assert slope is not None
+        return torch.stack([value, *(square.mul_(slope) for square in squares)])
+
+    def _rates(self) -> Tensor:
+        # A sampler may try a length whose square underflows, and 0 × ∞ would be NaN.
+        shortest = torch.finfo(self.raw_lengthscale.dtype).tiny ** 0.25
+        return 2 * self.nu / self.lengthscale[0].clamp_min(shortest).square()
+
+    def _squares(self, x1: Tensor, x2: Tensor) -> list[Tensor]:
+        """The squared lags along each axis; or, where that saves work, only their sum."""
+        # Coordinates are subtracted first, since |a|² − 2 a·b + |b|² cancels for nearby points.
+        first, *others = (a - b for a, b in zip(x1.unbind(-1), x2.unbind(-1), strict=True))
+        if self.ard_num_dims is None and not first.requires_grad:
+            return [reduce(lambda total, x: total.addcmul_(x, x), others, first.square_())]
+        return [x.square() for x in (first, *others)]
 
 
 class SavedSmoothness(torch.nn.Module):
@@ -131,12 +151,8 @@ class _Correlation(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, squared: Tensor, nu: Tensor | float) -> Tensor:
-        x, ctx.nu = squared.sqrt(), float(nu)
-        value, slope = (
-            _closed_form(x, ctx.nu, any(ctx.needs_input_grad))
-            if ctx.nu in (0.5, 1.5, 2.5)
-            else bessel_form(x, ctx.nu)
-        )
+        ctx.nu = float(nu)
+        value, slope = _value_and_slope(squared.sqrt(), ctx.nu, any(ctx.needs_input_grad))
         ctx.save_for_backward(slope, *([squared] if ctx.needs_input_grad[1] else []))
         return value
 
@@ -152,8 +168,10 @@ class _Correlation(torch.autograd.Function):
         return gradient * slope, ((gradient * change).sum() / (2 * step)).to(gradient.dtype)
 
 
-def _closed_form(x: Tensor, nu: float, with_slope: bool) -> tuple[Tensor, Tensor | None]:
-    """Return the correlation at `x` and its derivative with respect to x², for half-integer ν."""
+def _value_and_slope(x: Tensor, nu: float, with_slope: bool) -> tuple[Tensor, Tensor | None]:
+    """Return the correlation at `x`, which may be overwritten, and its derivative by x²."""
+    if nu not in (0.5, 1.5, 2.5):
+        return bessel_form(x, nu)
     # Larger distances would give denormal numbers, which slow down every later product.
     cutoff = -math.log(torch.finfo(x.dtype).tiny) / 4
     x = x.clamp_max_(cutoff)

@@ -1,6 +1,7 @@
 """Cokriging: several correlated quantities on one domain."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from .._support.constraints import (
 from .._support.inputs import instance, integer, real_vector
 from .._support.modes import plain_modes
 from .._support.roles import records_of
+from .field import Field
 from .kernel_prior import GaussianPrior
 from .means import LearnedConstant, Trend
 from .prior import Growth
@@ -55,7 +57,7 @@ class MultitaskPrior(SeparablePrior):
         super().__init__()
         instance(space, "space", GaussianPrior, "a MaternPrior or a GaussianPrior")
         count = integer(num_tasks, "num_tasks", minimum=2)
-        self._tasks = GaussianPrior(np.arange(count), _TaskKernel(count))
+        self._tasks = _Tasks(np.arange(count), _TaskKernel(count))
         self._design = [x.design.detach() for x in space.trends()]
         self._means = LearnedConstant((count * self._design[0].shape[1],)) if self._design else None
         freeze_variance_and_mean(space)
@@ -127,6 +129,13 @@ class MultitaskPrior(SeparablePrior):
         if (values := real_vector(value, "mean")).shape != self._means.offset.shape:
             raise ValueError(f"mean must hold {len(self._means.offset)} coefficients.")
         self._means.assign(values.to(self._means.offset))
+
+
+class _Tasks(GaussianPrior):
+    """A prior on the quantities, whose kernel is known to be its covariance."""
+
+    def fields(self) -> list[Field]:
+        return [replace(field, is_exact=True) for field in super().fields()]
 
 
 class _TaskKernel(Kernel):
