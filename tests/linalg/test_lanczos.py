@@ -6,7 +6,7 @@ import pytest
 import torch
 from dense import assert_close
 
-from torch_saa._linalg.lanczos import lanczos
+from torch_saa._linalg.lanczos import InnerProduct, lanczos
 
 
 def with_spectrum(values):
@@ -74,3 +74,21 @@ def test_running_out_of_steps_is_reported():
 def test_indefinite_matrix_is_refused():
     with pytest.raises(ValueError, match="not positive definite"):
         run(with_spectrum(np.linspace(-1, 3, 12))(), dense.normal(1, 12, 1))
+
+
+@pytest.mark.parametrize("power", [-1, -0.5])
+def test_an_inner_product_stands_for_a_factor_on_both_sides(power):
+    of, starts = with_spectrum(np.geomspace(0.5, 50, 20)), dense.normal(1, 20, 3)
+    G = dense.identity(20) + dense.normal(2, 20, 20) / 10
+    matrix = G.inverse() @ of() @ G.inverse().T
+    result = lanczos(
+        lambda x: matrix @ x,
+        G.inverse() @ starts,
+        powers=[power] * 3,
+        tolerances=[0] * 3,
+        max_steps=500,
+        tolerable_overlap=0,
+        inner_product=InnerProduct(lambda x: G.T @ G @ x, G.T @ starts),
+    )
+    assert_close(result.log_forms, forms(of(np.log), starts))
+    assert_close(result.vectors, G.T @ of(lambda x: x**power) @ starts)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._support.arrays import empty
 from .._support.errors import IndefiniteError
 from .._support.memory import blocks
 
@@ -55,7 +56,7 @@ def lower_congruence(lower: Tensor, matrix: Tensor) -> Tensor:
     Working in panels skips the zeros of L and the upper triangle, and so two thirds of the work.
     """
     size = len(lower)
-    half, result = torch.zeros_like(lower), torch.zeros_like(lower)
+    half, result = (empty(lower, size, size).zero_() for _ in range(2))
     panels = list(blocks(size, 1, _PANEL))
     for panel in panels:
         rest = slice(panel.start, size)
@@ -64,3 +65,8 @@ def lower_congruence(lower: Tensor, matrix: Tensor) -> Tensor:
         rest = slice(panel.start, size)
         result[panel, : panel.stop] = lower[rest, panel].T @ half[rest, : panel.stop]
     return result
+
+
+def divided_root(root: Tensor, triangle: Tensor) -> Tensor:
+    """L T⁻ᵀ, for lower triangular matrices L = `root` and T = `triangle` (k, k)."""
+    return torch.linalg.solve_triangular(triangle.T, root, upper=True, left=False)

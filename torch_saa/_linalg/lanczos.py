@@ -3,85 +3,58 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.errors import OPTIMISER_CURE
-from .._support.memory import contiguous
+from .._support.arrays import column_dots, copy_into, empty
+from .._support.errors import OPTIMISER_CURE, IndefiniteError
+from .._support.memory import cache_blocks
 from .._support.process_group import SINGLE_PROCESS, ProcessGroup
+from .krylov import KrylovSpaces, to_device
 from .quadrature import ErrorTracker, tridiagonal_functions
+
+MatMul = Callable[[Tensor], Tensor]
 
 # After one step the approximation of A^power w is only a multiple of w, so at least two are taken.
 _MIN_STEPS = 2
-# Storage for this number of Lanczos vectors is allocated first, and doubles whenever it is full.
-# The number is untuned, and affects only how often the vectors are copied.
-_FIRST_CAPACITY = 16
 # Removing a relative overlap δ shortens a vector by the fraction δ² / 2. For δ below this multiple
 # of √ε that is at most 32 ε, so the norm is not recomputed, which saves a GPU synchronisation.
 _SLIGHT_OVERLAP = 8
+
+
+class InnerProduct(NamedTuple):
+    """The inner product xᵀ M y, in which Lanczos is to run.
+
+    For M = GᵀG and the starts G⁻¹ w, that gives the same tridiagonal matrix as plain Lanczos on
+    G A Gᵀ from w. But each step applies M once, and not G and Gᵀ in turn.
+
+    Attributes:
+        times: Applies M to columns (m, k).
+        starts: (m, k) M times the start vectors.
+    """
+
+    times: MatMul
+    starts: Tensor
 
 
 @dataclass(frozen=True)
 class LanczosResult:
     """The results for each of the k start vectors w."""
 
-    vectors: Tensor  # (m, k) A^power w
+    vectors: Tensor  # (m, k) A^power w; in an `InnerProduct`, Gᵀ (G A Gᵀ)^power w
     log_forms: np.ndarray  # (k,) wᵀ log(A) w
     errors: np.ndarray  # (k,) the estimated error of wᵀ A⁻¹ w if power is −1, else of wᵀ log(A) w
     steps: np.ndarray  # (k,) the number of Lanczos steps
     largest: float  # the largest Rayleigh quotient met, which is near ‖A‖
     converged: bool
-
-
-class _KrylovSpaces:
-    """The Lanczos vectors of the unconverged columns, in one array (slots, steps, m)."""
-
-    def __init__(self, starts: Tensor) -> None:
-        self._vectors = starts.new_empty(len(starts), _FIRST_CAPACITY, starts.shape[1])
-        self._size = 0
-        self._use(np.arange(len(starts)))
-
-    def append(self, rows: Tensor) -> None:
-        if self._size == self._vectors.shape[1]:
-            grown = rows.new_empty(len(rows), 2 * self._size, rows.shape[1])
-            for row in range(len(rows)):
-                grown[row, : self._size] = self._basis(row)
-            self._vectors = grown
-            self._use(np.arange(len(rows)))
-        self._vectors[
-            self._index if len(rows) < len(self._vectors) else slice(None), self._size
-        ] = rows
-        self._size += 1
-
-    def keep(self, rows: np.ndarray) -> None:
-        """Drop the columns that are false in the mask `rows`, without moving any vectors."""
-        self._use(self._slots[rows])
-
-    def orthogonalize_(self, residuals: Tensor, due: np.ndarray) -> None:
-        """Orthogonalise the `residuals` (k, m) that `due` (k,) marks against their bases."""
-        if due.all() and len(due) == len(self._vectors) and residuals.device.type != "cpu":
-            bases = self._vectors[:, : self._size]
-            residuals[:, None].baddbmm_(residuals[:, None] @ bases.mT, bases, alpha=-1)
-            return
-        for row in np.flatnonzero(due).tolist():
-            basis = self._basis(row)
-            residuals[row].addmv_(basis.T, basis @ residuals[row], alpha=-1)
-
-    def combine(self, row: int, weights: np.ndarray) -> Tensor:
-        """Return the linear combination (m,) of one column's Lanczos vectors."""
-        return _to_device(weights, self._vectors).to(self._vectors.dtype) @ self._basis(row)
-
-    def _basis(self, row: int) -> Tensor:
-        return self._vectors[self._slots[row], : self._size]
-
-    def _use(self, slots: np.ndarray) -> None:
-        self._slots, self._index = slots, _to_device(slots, self._vectors)
+    is_full: bool  # whether it stopped for lack of room for its vectors, and for nothing else
 
 
 def lanczos(
-    matmul: Callable[[Tensor], Tensor],
+    matmul: MatMul,
     starts: Tensor,
     *,
     powers: Sequence[float],
@@ -91,6 +64,7 @@ def lanczos(
     max_vectors: float = math.inf,
     max_products: float = math.inf,
     known_forms: float | np.ndarray = 0.0,
+    inner_product: InnerProduct | None = None,
     dtype: torch.dtype | None = None,
     group: ProcessGroup = SINGLE_PROCESS,
 ) -> LanczosResult:
@@ -115,45 +89,56 @@ def lanczos(
     numbers of the first, so that they take the same branches.
     """
     size, count = starts.shape
-    norm_tensor = torch.linalg.vector_norm(starts, dim=0)
-    norms = _to_host(group.broadcast_tensor(norm_tensor))
+    sides = [starts.T] if inner_product is None else [starts.T, inner_product.starts.T]
+    norm_tensor = _dots(sides[0], sides[-1]).sqrt()
+    norms = _to_host(group.broadcast_tensor(norm_tensor))[:, 0]
     is_solve = np.array(powers) == -1
     tracker = ErrorTracker(norms**2)
-    vectors = starts.new_zeros(count, size)
+    vectors = empty(starts, count, size).zero_()
     log_forms, errors, steps = np.zeros(count), np.zeros(count), np.zeros(count, dtype=int)
-    largest, converged = 0.0, True
+    largest, converged, is_full = 0.0, True, False
 
+    # The vectors of the recurrence are rows, in arrays (columns, sides, m). The first side is a
+    # Lanczos vector, and the last is M times it. Without an inner product there is only one.
     (active,) = np.nonzero(norms)
-    current = (starts / norm_tensor).T.index_select(0, _to_device(active, starts))
-    current = current.to(dtype or starts.dtype).contiguous()
-    eps, products = torch.finfo(current.dtype).eps, 0
-    previous, beta = torch.zeros_like(current), current.new_zeros(len(active), 1)
-    spaces, tridiagonals = _KrylovSpaces(current), []
-    step, sums, follow_up = 0, torch.zeros_like(current), np.zeros(count, dtype=bool)
+    like = starts.new_empty(0, dtype=dtype)
+    current = empty(like, len(active), len(sides), size)
+    for row, column in enumerate(active.tolist()):
+        for side, given in enumerate(sides):
+            current[row, side] = given[column] / norm_tensor[column]
+    eps, products = torch.finfo(like.dtype).eps, 0
+    previous, beta = empty(like, *current.shape).zero_(), like.new_zeros(len(active), 1)
+    spaces, tridiagonals = KrylovSpaces(current), []
+    step, sums, follow_up = 0, empty(like, len(active), size).zero_(), np.zeros(count, dtype=bool)
     while len(active):
         step += 1
         products += len(active)
         # The recurrence would amplify any difference between the ranks' vectors.
         spaces.append(current := group.broadcast_tensor(current))
-        # The recurrence is fastest on rows, and sparse products on columns.
-        residual = contiguous(matmul(contiguous(current.T)).T).addcmul(beta, previous, value=-1)
-        alpha = _dots(current, residual)
-        residual.addcmul_(alpha, current, value=-1)
+        # The new vector takes the place of the one before the last, so no array is allocated.
+        following, residual = previous, previous[:, 0]
+        _add_columns(residual.mul_(-beta), matmul(current[:, -1].T))
+        alpha = _dots(current[:, -1], residual)
+        residual.addcmul_(alpha, current[:, 0], value=-1)
+        if inner_product is not None:
+            copy_into(following[:, -1].T, inner_product.times(residual.T))
         foreseen = follow_up[active] | (tolerable_overlap == 0)
-        spaces.orthogonalize_(residual, foreseen)
-        overlap = _dots(sums.add_(current), residual).abs()
-        beta = torch.linalg.vector_norm(residual, dim=1, keepdim=True)
-        diagonal, off_diagonal, overlaps = _to_host(
-            group.broadcast_tensor(torch.cat([alpha, beta, overlap], dim=1))
+        spaces.orthogonalize_(following, foreseen)
+        overlap = _dots(sums.add_(current[:, -1]), residual).abs()
+        square = _dots(residual, following[:, -1])
+        diagonal, squares, overlaps = _to_host(
+            group.broadcast_tensor(torch.cat([alpha, square, overlap], dim=1))
         ).T
+        off_diagonal = _roots(squares, diagonal, eps)
         lost = (overlaps / max(tolerable_overlap, 1e-100) > off_diagonal) & ~foreseen
         follow_up[active] = lost
         if lost.any():
-            spaces.orthogonalize_(residual, lost)
+            spaces.orthogonalize_(following, lost)
             slight = _SLIGHT_OVERLAP * eps**0.5
             if (overlaps > slight * off_diagonal)[lost].any():
-                beta = torch.linalg.vector_norm(residual, dim=1, keepdim=True)
-                off_diagonal = _to_host(group.broadcast_tensor(beta)[:, 0])
+                square = _dots(residual, following[:, -1])
+                off_diagonal = _roots(_to_host(group.broadcast_tensor(square)[:, 0]), diagonal, eps)
+        beta = square.abs().sqrt()
 
         tridiagonals.append(np.zeros((count, 2)))
         tridiagonals[-1][active] = np.column_stack([diagonal, off_diagonal])
@@ -165,8 +150,10 @@ def lanczos(
         exhausted = off_diagonal <= 16 * eps * diagonal
         finished = exhausted | (step == size and tolerable_overlap < 1)
         finished |= (errors <= targets)[active] & (step >= _MIN_STEPS)
-        if step == max_steps or products > max_products or (step + 1) * len(active) > max_vectors:
+        is_spent = step == max_steps or products > max_products
+        if is_spent or (step + 1) * len(active) * len(sides) > max_vectors:
             converged, finished = bool(finished.all()), np.ones_like(finished)
+            is_full = not (converged or is_spent)
 
         if finished.any():
             for row, column in zip(
@@ -177,21 +164,30 @@ def lanczos(
                     entries[:, 0], entries[:-1, 1], powers[column]
                 )
                 vectors[column], steps[column] = spaces.combine(row, weights), step
-            active, kept = active[~finished], _to_device(np.flatnonzero(~finished), starts)
-            current, residual, beta, sums = (x[kept] for x in (current, residual, beta, sums))
+            active, kept = active[~finished], to_device(np.flatnonzero(~finished), starts)
+            current, following, beta, sums = (x[kept] for x in (current, following, beta, sums))
             spaces.keep(~finished)
-        previous, current = current, residual.div_(beta)
-    return LanczosResult(
-        vectors.T * norm_tensor, log_forms * norms**2, errors, steps, largest, converged
-    )
+        previous, current = current, following.div_(beta[:, None])
+    results = vectors.mul_(norm_tensor).T, log_forms * norms**2
+    return LanczosResult(*results, errors, steps, largest, converged, is_full)
+
+
+def _add_columns(rows: Tensor, columns: Tensor) -> None:
+    """Add `columns` (m, k), in either layout, to `rows` (k, m)."""
+    for cut in cache_blocks(len(columns), len(rows), rows.device):
+        rows[:, cut] += columns[cut].T
 
 
 def _dots(left: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.vecdot(left, right)[:, None]
+    """The (k, 1) inner products of the rows of two arrays (k, m)."""
+    return column_dots(left.T, right.T)[:, None]
 
 
-def _to_device(array: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(array).to(like.device, non_blocking=True)
+def _roots(squares: np.ndarray, diagonal: np.ndarray, eps: float) -> np.ndarray:
+    """The norms of the new vectors. A square below rounding shows that M is not positive."""
+    if (squares < -eps * diagonal**2).any():
+        raise IndefiniteError
+    return np.sqrt(np.abs(squares))
 
 
 def _to_host(tensor: Tensor) -> np.ndarray:

@@ -15,6 +15,9 @@ _LOG_STEP = 1.5
 # The shifts t, relative to T₁₁. They run from e⁻³³ ≈ 20 ε of float64 to e⁹, where the shifted
 # system converges at once. The extra shift of 0 gives the error of the solve.
 _SHIFTS = np.concatenate([[0.0], np.exp(np.arange(-33, 10, _LOG_STEP))])
+# The least Ritz value is rounded down to one of these levels. The first lies just under 1, which is
+# the least eigenvalue if only the noise has been whitened.
+_LEVELS = 0.99 * 2 ** -np.arange(0, 30, 0.5)
 
 
 def tridiagonal_functions(
@@ -48,6 +51,9 @@ class ErrorTracker:
         # This is ‖residual‖² / ‖search direction‖², at t = 0.
         self._alignment = np.ones(count)
         self._curvature = np.full(count, np.inf)
+        # These are the pivots of T − level, whose signs show whether a Ritz value lies below it.
+        self._level_carry = np.zeros((count, len(_LEVELS)))
+        self._least = np.full(count, _LEVELS[0])
         self._started = False
         self.inverse_forms = np.zeros(count)
 
@@ -66,6 +72,10 @@ class ErrorTracker:
         self._alignment[columns] = alignment / (alignment + decay[:, 0])
         self._residuals[columns] *= decay
         self._carry[columns] = decay * pivots
+        lowered = diagonal[:, None] - _LEVELS - self._level_carry[columns]
+        is_below = (lowered > 0) & (self._least[columns, None] >= _LEVELS)
+        self._level_carry[columns] = off_diagonal[:, None] ** 2 / np.where(is_below, lowered, 1)
+        self._least[columns] = np.where(is_below, _LEVELS, _LEVELS[-1]).max(axis=1)
 
     def log_errors(self) -> np.ndarray:
         """Return the estimated error of wᵀ log(A) w for each column."""
@@ -75,6 +85,8 @@ class ErrorTracker:
     def inverse_errors(self) -> np.ndarray:
         """Return the estimated error of wᵀ A⁻¹ w for each column.
 
-        It is an upper bound if A ⪰ I, which holds when the noise has been whitened.
+        It is the bound from Gauss–Radau quadrature: ‖residual‖⁴ / ‖search direction‖², over the
+        least eigenvalue. That is taken as 1, or as the least Ritz value if a preconditioner has
+        left one below 1.
         """
-        return self._residuals[:, 0] / np.minimum(self._curvature, 1)
+        return self._residuals[:, 0] * self._alignment / np.minimum(self._curvature, self._least)

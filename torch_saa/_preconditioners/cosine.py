@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._domains.grid import Grid, tapered
+from .._domains.embedding import tapered
+from .._domains.grid import Grid
 from .._operators.composite import Product
 from .._operators.dct import Cosine
 from .._operators.matrices import Diagonal
 from .._operators.operator import Operator
+from .._operators.scattered import in_blocks
 from .._support.random import generator, rademacher
 from .._system.system import System
 from .preconditioner import Factor, Preconditioner
@@ -73,22 +75,26 @@ def signal_spectrum(system: System, blur: Blur) -> Tensor:
     field = system.fields[0]
     grid = field.domains[0]
     assert isinstance(grid, Grid)
-    steps = np.indices([size + 1 for size in grid.shape]).reshape(len(grid.shape), -1).T
-    lags = torch.from_numpy(steps * grid.resolution).to(blur.gains.device)
+    lags, taper = system.remember("lags", lambda: _lags_and_taper(grid, blur.gains.device))
     # Cosines see a rotated kernel as the mean of its mirror images.
     mirrors = lags.new_tensor(
         [(1, *x) for x in itertools.product((1, -1), repeat=lags.shape[1] - 1)]
     )
     diagonal = field.kernel(lags.new_tensor(grid.resolution) * mirrors, lags[:1])
     mirrors = mirrors[: 1 if (diagonal == diagonal[0]).all() else None]
-    values = torch.stack([field.kernel(lags * x, lags[:1])[:, 0] for x in mirrors]).double().mean(0)
-    values = tapered(values, lags, grid.extents)
-    values = values.view([size + 1 for size in grid.shape])
+    values = sum(in_blocks(field.kernel, lags * x, lags[:1])[:, 0].double() for x in mirrors)
+    values = (taper * values / len(mirrors)).view([size + 1 for size in grid.shape])
     for axis, size in enumerate(grid.shape):
         values = torch.fft.hfft(values, n=2 * size, dim=axis).narrow(axis, 0, size)
     if not _is_in_c_order(grid):
         values = values.permute(*reversed(range(values.ndim)))
     return values.clamp_min(0).flatten() * blur.response**2
+
+
+def _lags_and_taper(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
+    steps = np.indices([size + 1 for size in grid.shape]).reshape(len(grid.shape), -1).T
+    lags = torch.from_numpy(steps * grid.resolution).to(device)
+    return lags, tapered(torch.ones_like(lags[:, 0]), lags, grid.extents)
 
 
 def _is_in_c_order(grid: Grid) -> bool:

@@ -5,15 +5,17 @@ W whitens the noise. With M = L Lᵀ, K = W B L and I + KᵀK = S Sᵀ, Andrews'
     Gᵀ = Wᵀ (I − K S⁻ᵀ (S + I)⁻¹ Kᵀ),   GᵀG = Ψ̂⁻¹,   logdet Ψ̂ = 2 logdet S − 2 logdet W.
 
 It differs from the symmetric factor only by a rotation, needs no SVD, and keeps B as it is stored.
+Its inverse is G⁻¹ = W⁻¹ (I + K (S + I)⁻¹ Kᵀ).
 """
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._linalg.factorizations import cholesky, lower_congruence, semidefinite_root
+from .._linalg.factorizations import cholesky, divided_root, lower_congruence, semidefinite_root
 from .._operators.matrices import Dense, Diagonal
 from .._operators.operator import Gradients, Operator
 from .._operators.scattered import KERNEL_ENTRY_COST
@@ -22,18 +24,19 @@ from .._system.system import System
 from .preconditioner import Factor
 from .projection import Projection
 
-# Two Cholesky factorisations, the triangular solves and the gradient take about 8 r³ flops.
-_CUBES = 8
+# The factorisations take about the first multiple of r³ flops, and the gradient the second. Both
+# allow for triangular work running below the speed of a matrix product.
+_FACTOR_CUBES, _GRADIENT_CUBES = 4, 5
 # Whitening one entry of B and storing it costs about this much, as `Operator.cost`.
 _WHITENING_COST = 400
 
 
-def factor_cost(rank: int, rows: int = 0) -> float:
+def factor_cost(rank: int, rows: int = 0, *, with_gradient: bool = True) -> float:
     """The cost of a `LowRankFactor`, as `Operator.cost`. Its Gram matrix sums over `rows` anew."""
     return (
         rows * rank * (2 * rank + _WHITENING_COST)
-        + _CUBES * rank**3
-        + 2 * KERNEL_ENTRY_COST * rank**2
+        + (_FACTOR_CUBES + with_gradient * _GRADIENT_CUBES) * rank**3
+        + (1 + with_gradient) * KERNEL_ENTRY_COST * rank**2
     )
 
 
@@ -42,6 +45,10 @@ class LowRankFactor(Factor):
 
     `base` is W with −2 logdet W, in place of the noise's own whitener. `core` is M, if that is
     at hand.
+
+    M is divided by `shrinkage`. Where the basis misses much, G Ψ Gᵀ has a wide spectrum anyway.
+    Moving the resolved modes from its lower end to its middle then costs no steps. But it lowers
+    the condition number of Ψ̂, so that Ψ̂⁻¹ can be applied in float32.
     """
 
     def __init__(
@@ -50,8 +57,9 @@ class LowRankFactor(Factor):
         system: System,
         base: tuple[Operator, Tensor] | None = None,
         core: Tensor | None = None,
+        shrinkage: float = 1.0,
     ) -> None:
-        self._projection, self._basis = projection, projection.operator
+        self._projection, self._basis, self.shrinkage = projection, projection.operator, shrinkage
         self._whitener, logdet = base or whitener(system.noise)
         # Only for independent noise is the gradient of logdet Ψ̂ by R known.
         self._noise = (
@@ -61,34 +69,46 @@ class LowRankFactor(Factor):
         )
         self._gram = projection.gram(self._whitener)
         root = semidefinite_root((projection.core(system) if core is None else core).detach())
-        capacitance = lower_congruence(root, self._gram)
-        self.signal_to_noise = None if base else capacitance.diagonal().sum().item()
+        capacitance = lower_congruence(root.div_(shrinkage**0.5), self._gram)
+        self.signal_to_noise = None if base else shrinkage * capacitance.diagonal().sum().item()
         capacitance.diagonal().add_(1)
         self._root, self._triangle = root, cholesky(capacitance)
-        self._left = self._divide_root(self._triangle)
+        self._left = divided_root(root, self._triangle)
         self.logdet = logdet + 2 * self._triangle.diagonal().log().sum()
 
+    @property
+    def is_invertible(self) -> bool:
+        """Whether `inverse_times` is available, and there is a basis to save work on."""
+        return isinstance(self._whitener, Diagonal) and self._projection.rank > 0
+
     def times(self, columns: Tensor) -> Tensor:
-        removed = self._through(self._precision(columns.to(self._basis.dtype)), self._middle[0])
+        coefficients = self._basis.t_times(self._precision(columns.to(self._basis.dtype)))
+        removed = self._basis.times(self._right.times(Dense(self._left).t_times(coefficients)))
         return self._whitener.times(columns - removed).to(columns.dtype)
 
     def t_times(self, columns: Tensor) -> Tensor:
         whitened = self._whitener.t_times(columns.to(self._basis.dtype))
-        return self._deflate(whitened, self._middle[1]).to(columns.dtype)
+        return self._deflate(whitened, self._right).to(columns.dtype)
+
+    def inverse_times(self, columns: Tensor) -> Tensor:
+        """G⁻¹ · columns (m, k)."""
+        coefficients = self._basis.t_times(self._whitener.t_times(columns.double()))
+        added = self._basis.times(self._root @ self._right.t_times(coefficients))
+        return (columns / self._whitener.diagonal()[:, None] + added).to(columns.dtype)
 
     def in_single(self) -> Factor:
-        narrow = copy.copy(self)
-        vars(narrow).update(
-            _basis=self._basis.in_single(),
-            _whitener=self._whitener.in_single(),
-            _middle=tuple([x.float() for x in chain] for chain in self._middle),
-        )
+        narrow = self._narrowed()
+        vars(narrow).update(_right=Dense(divided_root(self._root, self._shifted).float()))
         return narrow
+
+    def solver_in_single(self) -> Callable[[Tensor], Tensor]:
+        """`solve` in float32. It is accurate only while Ψ̂ is well conditioned."""
+        return self._narrowed().solve
 
     def solve(self, columns: Tensor) -> Tensor:
         """Ψ̂⁻¹ · columns (m, k)."""
-        chain = [self._left.T, self._left]
-        return self._deflate(self._precision(columns.double()), chain).to(columns.dtype)
+        weighted = self._precision(columns.to(self._basis.dtype))
+        return self._deflate(weighted, Dense(self._left)).to(columns.dtype)
 
     def variances_left(self) -> Tensor:
         """(r,) the diagonal of M − M Bᵀ Ψ̂⁻¹ B M, with nothing to cancel."""
@@ -136,24 +156,44 @@ class LowRankFactor(Factor):
         return of_core, self._noise.scale_gradient((1 - leverage / variances) / variances)
 
     @cached_property
-    def _middle(self) -> tuple[list[Tensor], list[Tensor]]:
-        """The r × r matrices that G applies in turn, and those that Gᵀ applies."""
+    def _shifted(self) -> Tensor:
+        """S + I."""
         shifted = self._triangle.clone()
         shifted.diagonal().add_(1)
-        left, right = self._left, self._divide_root(shifted)
-        return [left.T, right], [right.T, left]
+        return shifted
 
-    def _divide_root(self, triangle: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(triangle.T, self._root, upper=True, left=False)
+    @cached_property
+    def _right(self) -> "Dense | _Quotient":
+        """L (S + I)⁻ᵀ, as `_left` is L S⁻ᵀ."""
+        return _Quotient(self._root, self._shifted)
 
-    def _deflate(self, columns: Tensor, chain: list[Tensor]) -> Tensor:
-        return columns - self._precision(self._through(columns, chain))
+    def _narrowed(self) -> "LowRankFactor":
+        narrow = copy.copy(self)
+        vars(narrow).update(
+            _basis=self._basis.in_single(),
+            _whitener=self._whitener.in_single(),
+            _left=self._left.float(),
+        )
+        return narrow
+
+    def _deflate(self, columns: Tensor, right: "Dense | _Quotient") -> Tensor:
+        coefficients = Dense(self._left).times(right.t_times(self._basis.t_times(columns)))
+        return columns - self._precision(self._basis.times(coefficients))
 
     def _precision(self, columns: Tensor) -> Tensor:
         return self._whitener.t_times(self._whitener.times(columns))
 
-    def _through(self, columns: Tensor, chain: list[Tensor]) -> Tensor:
-        coefficients = self._basis.t_times(columns)
-        for matrix in chain:
-            coefficients = Dense(matrix).times(coefficients)
-        return self._basis.times(coefficients)
+
+class _Quotient:
+    """L T⁻ᵀ (r, r) for lower triangular L and T. Forming it would cost r columns' worth."""
+
+    def __init__(self, root: Tensor, triangle: Tensor) -> None:
+        self._root, self._triangle = Dense(root), triangle
+
+    def times(self, columns: Tensor) -> Tensor:
+        solved = torch.linalg.solve_triangular(self._triangle.T, columns, upper=True)
+        return self._root.times(solved)
+
+    def t_times(self, columns: Tensor) -> Tensor:
+        pulled = self._root.t_times(columns)
+        return torch.linalg.solve_triangular(self._triangle, pulled, upper=False)

@@ -20,9 +20,12 @@ class Factor:
     signal_to_noise: float | None = None
     # About tr(Ψ⁻¹ R) / m, if this factor knows that to be small.
     noise_share = 1.0
+    # The smallest number of columns for which a product with G is efficient.
+    fewest_columns = 1
 
     def __init__(self, matrix: LinearOperator | Tensor, logdet: Tensor) -> None:
         self._matrix, self.logdet = adopt(matrix, matrix.shape[0]), logdet
+        self.fewest_columns = self._matrix.fewest_columns
 
     def times(self, columns: Tensor) -> Tensor:
         """G · columns (m, k), in their dtype."""

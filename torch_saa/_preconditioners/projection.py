@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._operators.matrices import Dense, Diagonal
 from .._operators.operator import Operator
-from .._operators.scattered import in_blocks
+from .._operators.scattered import KernelMatrix, in_blocks
 from .._operators.structure import (
     chain,
     compose,
@@ -23,8 +23,8 @@ from .._system.system import System
 # About this many dense r × r matrices are alive at once in an evaluation with its gradient, by the
 # peak memory in `benchmarks/large.py sparse`.
 CORE_COPIES = 16
-# The cost of what does not depend on θ, such as AU, is spread over a fit of this many evaluations.
-REUSES = 10
+# The cost of what does not depend on θ, such as AU, is spread over a training loop of this length.
+REUSES = 30
 
 
 def forward_of(system: System, index: int = 0) -> Operator:
@@ -123,5 +123,7 @@ class SeenColumns(Projection):
         return system.remember("seen columns", compute)
 
     def core(self, system: System) -> Tensor:
-        is_whole = self.rank == system.prior.size and isinstance(system.covariance.inner, Dense)
+        is_whole = self.rank == system.prior.size and isinstance(
+            system.covariance.inner, Dense | KernelMatrix
+        )
         return system.covariance.square(None if is_whole else self.nodes[0])

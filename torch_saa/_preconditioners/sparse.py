@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from .._operators.matrices import SPARSE_ENTRY_COST, Diagonal
-from .._operators.neighbors import Batch, Neighbors
+from .._operators.neighbors import Batch, Neighbors, among
 from .._operators.operator import Operator
 from .._operators.scattered import KERNEL_ENTRY_COST
 from .._operators.structure import picked_columns
@@ -27,7 +27,8 @@ from .projection import Projection, forward_of
 # The default number of neighbours. Covariances from the kernel are of point data. Those from
 # samples are of data that see a wider area, and need more. For very many data, memory and set-up
 # count for more than steps, so there are fewer. Only speed depends on these round numbers.
-_FOR_POINTS, _FOR_DRAWS = 15, 24
+# A series of frames needs its own number at any size, since its neighbours lie in three frames.
+_FOR_POINTS, _FOR_FRAMES, _FOR_DRAWS = 15, 17, 24
 _MANY, _FOR_MANY = 300_000, 12
 # The samples for each neighbour. A regression on sampled covariances then leaves a twelfth too much
 # variance.
@@ -50,7 +51,8 @@ class SparseWhitener(Preconditioner):
 
     Args:
         neighbors: The number of earlier data that each datum is regressed on. The default is 15 for
-            point data and otherwise 24, but 12 for over 300,000 data.
+            point data and otherwise 24, but 12 for over 300,000 data. Point data in a series of
+            frames get 17.
         basis: A low-rank preconditioner for the large scales, which leaves the rest to this one.
 
     Example:
@@ -138,7 +140,9 @@ class WhitenerNeeds:
         is_alone = len(system.fields) == 1 or offsets_of(system) is not None
         by_kernel = picks and whitener.basis is None and is_alone and system.fields[0].is_exact
         usual = _FOR_POINTS if by_kernel else _FOR_DRAWS
-        self.count = whitener.neighbors or (_FOR_MANY if len(system.data) > _MANY else usual)
+        usual = _FOR_MANY if len(system.data) > _MANY else usual
+        is_series = by_kernel and len(system.fields[0].domains) > 1
+        self.count = whitener.neighbors or (_FOR_FRAMES if is_series else usual)
         self.draws = 0 if by_kernel else _DRAWS_EACH * self.count
         rows, width = len(system.data), self.count + 1
         entry = KERNEL_ENTRY_COST if by_kernel else 2 * self.draws
@@ -162,8 +166,8 @@ def _from_kernel(system: System) -> Callable[[Tensor], Tensor]:
     places, weights = field.locations().to(system.data.device)[picks[0]], picks[1]
 
     def blocks(index: Tensor) -> Tensor:
-        here, scale = places[index], weights[index]
-        return field.kernel(here, here) * (scale[:, :, None] * scale[:, None, :])
+        scale = weights[index.T.contiguous()]
+        return among(field.kernel, places[index]).mul_(scale).mul_(scale[:, None]).permute(2, 0, 1)
 
     return blocks
 

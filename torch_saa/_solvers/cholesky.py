@@ -45,6 +45,11 @@ class CholeskySolver(DirectSolver):
     def requirements(system: System) -> tuple[float, float] | None:
         return min(_by_products(system), _from_entries(system) or (float("inf"), 0))
 
+    @staticmethod
+    def variance_cost(system: System) -> float:
+        rows = len(system.data)
+        return rows * (system.forward.cost + system.covariance.cost) + _CUBES * rows**3
+
     def inverse_times(self, rhs: Tensor) -> Tensor:
         return cholesky_solve(self._root, rhs)
 

@@ -112,8 +112,9 @@ class GapSolver(Solver):
 
     def _lanczos(self, probes: Tensor, rhs: Tensor) -> tuple[LanczosResult, Statistics]:
         tolerance = max(_SOLVE_TOLERANCE, torch.finfo(rhs.dtype).eps ** 1.5)
+        starts, workspace = torch.cat([probes, rhs], dim=1), self._system.workspace
         result, statistics = run_lanczos(
-            self._scaled_block, probes, rhs, tolerance, self._options, self._system.workspace
+            self._scaled_block, starts, probes.shape[1], tolerance, self._options, workspace
         )
         ratio = self._complete.statistics.signal_to_noise
         return result, statistics._replace(signal_to_noise=ratio)

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._operators.matrices import Diagonal
+from .._operators.matrices import DENSE_ENTRY_COST, Diagonal
 from .._operators.operator import Gradients, Operator
+from .._operators.scattered import KERNEL_ENTRY_COST
 from .._preconditioners.low_rank import LowRankFactor, factor_cost
 from .._preconditioners.projection import CORE_COPIES, REUSES, SeenColumns
 from .._support.memory import blocks
@@ -38,6 +39,11 @@ class ModelSpaceSolver(DirectSolver):
         # Variances that change in proportion need a new AᵀR⁻¹A, and each datum's leverage.
         passes = rank * system.forward.cost * (1 if len(system.noise.scale) > 1 else 1 / REUSES)
         return factor_cost(rank) + passes, 8.0 * CORE_COPIES * rank**2
+
+    @staticmethod
+    def variance_cost(system: System) -> float:
+        rank = SeenColumns.count(system)
+        return (system.prior.size - rank) * rank * (DENSE_ENTRY_COST * rank + KERNEL_ENTRY_COST)
 
     def inverse_times(self, rhs: Tensor) -> Tensor:
         return self._factor.solve(rhs)

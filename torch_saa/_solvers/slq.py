@@ -2,22 +2,19 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg.lanczos import LanczosResult, lanczos
+from .._linalg.lanczos import InnerProduct, LanczosResult, MatMul, lanczos
 from .._operators.operator import Gradients, Operator
-from .._preconditioners.preconditioner import Factor
-from .._support.random import generator, rademacher
-from .._system.system import System
+from .._support.arrays import column_dots, side_by_side
 from .._system.workspace import Workspace
+from .recurrence import Recurrence, Recurrences
 from .solver import Solution, Solver, Statistics
 
-MatMul = Callable[[Tensor], Tensor]
 # From a number of rows and a tensor with the dtype and device to use, the (rows, N) probes.
 Probes = Callable[[int, Tensor], Tensor]
 # Hardly any run ends in fewer steps, so memory that holds fewer is refused at once.
@@ -28,6 +25,9 @@ _ROUNDING_SHARE = 0.5
 # A pass of iterative refinement stops this factor above the rounding of float32, and counts as
 # stalled if it cuts the residual by less. It is a round safety margin.
 _MARGIN = 3.0
+# The most bytes that the Lanczos vectors of a solve may take. It then restarts from its residual,
+# which costs a few steps. The number is round, and small beside the default memory limit.
+_RESTART_BYTES = 2**29
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class LanczosOptions:
         tightening: The tolerance of the solve with the data, over `tolerance`. The gradient is
             linear in that solve's error, of which the tolerance bounds the square.
         budget: A run whose columns take more steps than this on average is abandoned.
-        allows_single: Whether steps may run in float32, where that is measured to be enough.
+        rounding: What float32 may add to a probe's estimate whatever the `tolerance`, in nats.
     """
 
     tolerance: float = 0.01
@@ -47,83 +47,77 @@ class LanczosOptions:
     control_variate: bool = True
     tightening: float = 1e-4
     budget: float = math.inf
-    allows_single: bool = False
+    rounding: float = 0.0
+
+    def after(self, result: LanczosResult) -> "LanczosOptions":
+        """What is left of the limits for a run that takes over from one with this `result`."""
+        steps = result.steps
+        return replace(
+            self, max_steps=self.max_steps - int(steps.max()), budget=self.budget - steps.mean()
+        )
 
 
 class LanczosSolver(Solver):
-    """Runs Lanczos on G Ψ Gᵀ, where G is the `factor` of a preconditioner."""
+    """Runs Lanczos on G Ψ Gᵀ, for the system and the preconditioner's factor of `recurrences`."""
 
-    def __init__(
-        self, system: System, factor: Factor, probes: Probes, options: LanczosOptions
-    ) -> None:
-        self._system, self._factor, self._probes, self._options = system, factor, probes, options
+    def __init__(self, recurrences: Recurrences, probes: Probes, options: LanczosOptions) -> None:
+        system, factor = recurrences.system, recurrences.factor
+        self._system, self._factor, self._recurrences = system, factor, recurrences
+        self._probes, self._options = probes, options
         is_controlled = options.control_variate and torch.is_grad_enabled()
         self._control_inputs = factor.control_inputs(system) if is_controlled else ()
         self.inputs = (*system.psi.representation(), *self._control_inputs)
-        known = factor.signal_to_noise
-        ratio = _signal_to_noise(system) if known is None else known
-        self._signal_to_noise = ratio * factor.noise_share
 
     def solve(self, rhs: Tensor, tolerance: float) -> Solution:
-        """By iterative refinement: each pass in float32 starts from the true float64 residual."""
-        factor, workspace, rows = self._factor, self._system.workspace, len(rhs)
-        vectors, residual, whitened = torch.zeros_like(rhs), rhs, factor.times(rhs)
-        # A pass in float32 can cut the squared error of a solve to this share of what it was.
-        reduction = (_MARGIN * self._rounding) ** 2 / rows
+        """By iterative refinement: each pass starts from the true residual, in full precision."""
+        factor, group, rows = self._factor, self._system.workspace.group, len(rhs)
+        vectors, whitened, known = None, factor.times(rhs), np.zeros(rhs.shape[1])
+        options, most_rounding = self._options, rows**0.5 / _MARGIN**3
         while True:
-            is_single = reduction < _MARGIN**-6
-            known = (vectors * (rhs + residual)).sum(dim=0).cpu().numpy()
-            sizes = whitened.square().sum(dim=0).cpu().numpy()
+            recurrence = self._recurrences.within(most_rounding, _MARGIN**-8)
+            sizes = column_dots(whitened, whitened).cpu().numpy()
             shares = np.minimum((known + sizes) / rows, 1).clip(1e-300)
-            floors = workspace.group.broadcast((reduction if is_single else 0) * sizes / shares)
-            result, statistics = run_lanczos(
-                self._product(is_single),
-                rhs[:, :0],
-                whitened,
-                np.maximum(floors, tolerance),
-                self._options,
-                workspace,
-                known_forms=known,
-                is_single=is_single,
+            # A pass in float32 can cut the squared error of a solve to this share of what it was.
+            reduction = _MARGIN**2 * recurrence.floor
+            floors = group.broadcast(reduction * sizes / shares)
+            result, statistics = self._run(
+                recurrence, rhs[:, :0], whitened, np.maximum(floors, tolerance), options, known
             )
-            vectors = vectors + factor.t_times(result.vectors)
-            if (floors <= tolerance).all() or statistics.failure:
+            vectors = result.vectors if vectors is None else vectors.add_(result.vectors)
+            if not result.is_full and ((floors <= tolerance).all() or statistics.failure):
                 return Solution(vectors, self._with_signal(statistics))
+            if result.is_full:
+                options = options.after(result)
             residual = rhs - self._system.psi.times(vectors)
-            whitened, before = factor.times(residual), whitened
-            if workspace.group.broadcast(bool(whitened.norm() > before.norm() / _MARGIN)):
-                reduction = math.inf
+            known = column_dots(vectors, rhs + residual).cpu().numpy()
+            whitened = factor.times(residual)
+            has_stalled = column_dots(whitened, whitened).sum().item() > sizes.sum() / _MARGIN**2
+            if group.broadcast(has_stalled and not result.is_full):
+                most_rounding = 0
 
     def inverse_form(self, rhs: Tensor, accuracy: float) -> Solution:
         # Without orthogonal columns, the error of each solve would drown their small differences.
         basis, triangle = torch.linalg.qr(self._factor.times(rhs))
         tolerance = accuracy * len(rhs)
-        is_single = self._rounding < _ROUNDING_SHARE * tolerance
-        product, workspace = self._product(is_single), self._system.workspace
-        result, statistics = run_lanczos(
-            product, rhs[:, :0], basis, tolerance, self._options, workspace, is_single=is_single
-        )
-        return Solution(triangle.T @ (basis.T @ result.vectors) @ triangle, statistics)
+        recurrence = self._recurrences.within(_ROUNDING_SHARE * tolerance)
+        result, statistics = self._run(recurrence, rhs[:, :0], basis, tolerance, self._options)
+        return Solution(rhs.T @ result.vectors @ triangle, statistics)
 
     def solve_with_logdet(self, rhs: Tensor) -> Solution:
         probes, options = self._probes(len(rhs), rhs), self._options
-        count, is_single = probes.shape[1], self._rounding < _ROUNDING_SHARE * options.tolerance
-        result, statistics = run_lanczos(
-            self._product(is_single),
-            probes,
-            self._factor.times(rhs),
-            options.tightening * options.tolerance,
-            options,
-            self._system.workspace,
-            is_single=is_single,
+        count = probes.shape[1]
+        recurrence = self._recurrences.within(
+            max(_ROUNDING_SHARE * options.tolerance, options.rounding)
         )
+        whitened, tolerance = self._factor.times(rhs), options.tightening * options.tolerance
+        result, statistics = self._run(recurrence, probes, whitened, tolerance, options)
         statistics = self._with_signal(statistics)
         # The last term is what rounding makes of the determinant of G.
         bias = statistics.truncation + result.errors[count:].sum()
-        bias += self._rounding if is_single else 0
+        bias += recurrence.rounding
         bias += 4 * torch.finfo(torch.float64).eps * statistics.signal_to_noise
         # Each ζ = Gᵀ (G Ψ Gᵀ)^(−1/2) w has the covariance Ψ⁻¹.
-        zetas, vectors = self._factor.t_times(result.vectors).tensor_split([count], dim=1)
+        zetas, vectors = result.vectors.tensor_split([count], dim=1)
         logdets = self._factor.logdet + torch.from_numpy(result.log_forms[:count]).to(rhs.device)
         return Solution(
             vectors, statistics._replace(truncation=float(bias)), logdets.to(rhs.dtype), zetas
@@ -145,26 +139,37 @@ class LanczosSolver(Solver):
         return (*of_psi, *self._factor.control(controls[:, used], scaled))
 
     def _with_signal(self, statistics: Statistics) -> Statistics:
-        ratio = max(statistics.signal_to_noise, self._signal_to_noise)
+        ratio = max(statistics.signal_to_noise, self._recurrences.signal_to_noise)
         return statistics._replace(signal_to_noise=ratio)
 
-    def _product(self, is_single: bool) -> MatMul:
-        psi, factor = self._in_single if is_single else (self._system.psi, self._factor)
-        return lambda columns: factor.times(psi.times(factor.t_times(columns)))
+    def _run(
+        self,
+        recurrence: Recurrence,
+        probes: Tensor,
+        whitened: Tensor,
+        tolerances: float | np.ndarray,
+        options: LanczosOptions,
+        known_forms: np.ndarray | None = None,
+    ) -> tuple[LanczosResult, Statistics]:
+        """Gᵀ (G Ψ Gᵀ)^p w: with p = −1/2 for `probes`, and p = −1 for the `whitened` columns.
 
-    @cached_property
-    def _in_single(self) -> tuple[Operator, Factor]:
-        return self._system.psi.in_single(), self._factor.in_single()
-
-    @cached_property
-    def _rounding(self) -> float:
-        """What float32 adds to a probe's estimate, in nats; infinite if it may not be used."""
-        if not self._options.allows_single:
-            return math.inf
-        signs = rademacher(generator(0), len(self._system.data), 1, self._system.data)
-        errors = (self._product(True)(signs.float()) - self._product(False)(signs))[:, 0]
-        rounding = (errors.norm() + (errors @ signs[:, 0]).abs()).nan_to_num(math.inf).item()
-        return self._system.workspace.group.broadcast(rounding)
+        A run that has `known_forms` is a pass of a solve, and may stop when its storage is full.
+        """
+        starts, inner_product = recurrence.starts(side_by_side(probes, whitened))
+        result, statistics = run_lanczos(
+            recurrence.product,
+            starts,
+            probes.shape[1],
+            tolerances,
+            options,
+            self._system.workspace,
+            known_forms=known_forms,
+            inner_product=inner_product,
+            is_single=recurrence.is_single,
+        )
+        if inner_product is None:
+            result = replace(result, vectors=self._factor.t_times(result.vectors))
+        return result, statistics
 
 
 def _control_coefficient(noise: Operator, zetas: Tensor, controls: Tensor) -> Tensor:
@@ -175,30 +180,27 @@ def _control_coefficient(noise: Operator, zetas: Tensor, controls: Tensor) -> Te
     return (centred @ (target - target.mean()) / (centred @ centred)).clamp(0, 1).where(varies, 0)
 
 
-@torch.no_grad()
-def _signal_to_noise(system: System) -> float:
-    """Hutchinson's estimate of tr(R⁻¹ A Q Aᵀ), from one probe."""
-    signs = rademacher(generator(0), len(system.data), 1, system.data)
-    whitened = signs * system.noise.diagonal().rsqrt()[:, None]
-    return (whitened * system.signal.times(whitened)).sum().item()
-
-
 def run_lanczos(
     product: MatMul,
-    probes: Tensor,
-    rhs: Tensor,
+    starts: Tensor,
+    probes: int,
     solve_tolerances: float | np.ndarray,
     options: LanczosOptions,
     workspace: Workspace,
     *,
-    known_forms: float | np.ndarray = 0.0,
+    known_forms: np.ndarray | None = None,
+    inner_product: InnerProduct | None = None,
     is_single: bool = False,
 ) -> tuple[LanczosResult, Statistics]:
-    """Apply the power −1/2 to `probes` (m, N) and the power −1 to `rhs` (m, p), in one block."""
-    counts, dtype = (probes.shape[1], rhs.shape[1]), torch.float32 if is_single else rhs.dtype
-    vector_bytes = len(rhs) * dtype.itemsize
-    needed = _FEWEST_USEFUL_STEPS * sum(counts) * vector_bytes
+    """Apply the power −1/2 to the first `probes` of `starts` (m, k), and −1 to the others."""
+    counts = probes, starts.shape[1] - probes
+    dtype = torch.float32 if is_single else starts.dtype
+    vector_bytes = len(starts) * dtype.itemsize
+    needed = _FEWEST_USEFUL_STEPS * sum(counts) * vector_bytes * (1 + (inner_product is not None))
     workspace.require(needed, "Lanczos", "Use fewer probes")
+    memory = workspace.memory
+    if known_forms is not None:
+        memory = max(min(memory, _RESTART_BYTES), needed)
     overlap = 0.0 if options.reorthogonalize else math.inf
     if options.reorthogonalize == "auto":
         # The usual √ε would keep T right, but cost tight solves their last digits.
@@ -207,14 +209,15 @@ def run_lanczos(
     tolerances = [2 * options.tolerance] * counts[0], np.broadcast_to(solve_tolerances, counts[1])
     result = lanczos(
         product,
-        torch.cat([probes, rhs], dim=1),
+        starts,
         powers=np.repeat([-0.5, -1], counts).tolist(),
         tolerances=np.concatenate(tolerances).tolist(),
         max_steps=options.max_steps,
         tolerable_overlap=overlap,
-        max_vectors=workspace.memory / vector_bytes,
+        max_vectors=memory / vector_bytes,
         max_products=options.budget * sum(counts),
-        known_forms=known_forms,
+        known_forms=0.0 if known_forms is None else known_forms,
+        inner_product=inner_product,
         dtype=dtype,
         group=workspace.group,
     )

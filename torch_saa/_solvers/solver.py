@@ -91,6 +91,11 @@ class DirectSolver(Solver):
     def requirements(system: System) -> tuple[float, float] | None:
         """The cost (as `Operator.cost`) and the bytes of F with its gradient; None if unsuited."""
 
+    @staticmethod
+    def variance_cost(system: System) -> float:
+        """The cost of `explained_variance`, beyond that of the factorisation. Default: none."""
+        return 0.0
+
     @abstractmethod
     def inverse_times(self, rhs: Tensor) -> Tensor:
         """Ψ⁻¹ rhs, for `rhs` (m, p)."""

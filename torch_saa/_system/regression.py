@@ -50,7 +50,7 @@ class Regression:
     """
 
     def __init__(self, trends: Trends, data: Tensor, damping: Tensor | None = None) -> None:
-        self._trends = trends
+        self.trends = trends
         data = data[:, None] if data.ndim == 1 else data
         if data.shape[1] > 1 and data.isnan().any():
             raise ValueError(
@@ -80,7 +80,7 @@ class Regression:
         self, form: Tensor, penalty: Penalty | None = None, whole: Tensor | None = None
     ) -> TrendFit:
         """The best β. If `form` is of part of the data, `whole` (p,) is its diagonal for all."""
-        if not self._trends.count:
+        if not self.trends.count:
             return TrendFit(self._bulk, self._triangle, self._bulk, self._triangle)
         form = self._copies * form[: self._width, : self._width]
         information = form[1:, 1:]
@@ -96,7 +96,7 @@ class Regression:
         if penalty is not None:
             shift, shrinkage = self._under_hyperpriors(weights, root, penalty)
             weights, root = weights + root @ shift, root @ shrinkage
-        for normal, least in self._trends.bounds:
+        for normal, least in self.trends.bounds:
             # The nearest point within a bound, in the metric of the coefficients' covariance.
             direction = normal @ self._unscaled(root)
             shortfall = (least - normal @ self._coefficients(weights)).clamp_min(0)
@@ -107,7 +107,7 @@ class Regression:
 
     def with_gradient(self, best: TrendFit, form: Tensor) -> TrendFit:
         """`best`, made differentiable in `form` and the data by the implicit function theorem."""
-        if not (self._trends.count and form.requires_grad):
+        if not (self.trends.count and form.requires_grad):
             return best
         # A Newton step from the optimum has the value zero, and the derivative of the optimum.
         gradient = self._copies * self.combine(form[1 : self._width], best.weights)
@@ -117,7 +117,7 @@ class Regression:
 
     def present_weights(self) -> Tensor:
         """(p,) the weights that stand for β as it is."""
-        return self.weights_of(self._trends.coefficients)
+        return self.weights_of(self.trends.coefficients)
 
     def weights_of(self, coefficients: Tensor) -> Tensor:
         """(p,) those that stand for this β."""
@@ -154,7 +154,7 @@ class Regression:
         self, best: Tensor, root: Tensor, penalty: Penalty
     ) -> tuple[Tensor, Tensor]:
         """How far the optimum moves, in standard errors, and the matrix by which those shrink."""
-        trends, count = self._trends, len(best)
+        trends, count = self.trends, len(best)
         shift, shrinkage = np.zeros(count), np.eye(count)
 
         def total(u: np.ndarray) -> float:

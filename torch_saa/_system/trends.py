@@ -10,7 +10,7 @@ from .._operators.checks import entry_precision
 from .._operators.operator import Operator
 from .._priors.means import Trend
 from .._priors.prior import Prior
-from .._support.memory import sent
+from .._support.arrays import sent
 from .._support.precision import Precision
 from .._support.random import gaussian, generator
 from .workspace import Workspace
