@@ -89,7 +89,7 @@ def test_products_count_every_vector_through_the_prior(monkeypatch):
     kind = type(model.prior.covariance())
     convolve = kind._convolve
     monkeypatch.setattr(
-        kind, "_convolve", lambda self, x, y: seen.append(len(x)) or convolve(self, x, y)
+        kind, "_convolve", lambda self, x, *y: seen.append(len(x)) or convolve(self, x, *y)
     )
     assert saa.fit(model).products == sum(seen)
 

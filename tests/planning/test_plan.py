@@ -8,12 +8,14 @@ import cases
 import dense
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from cases import objective_of
 from dense import assert_close
 
 import torch_saa as saa
 from torch_saa._planning import candidates
+from torch_saa._planning.workload import Workload
 from torch_saa._solvers import slq
 
 
@@ -71,7 +73,7 @@ def test_a_run_over_its_budget_is_planned_again_and_stays_right(method, monkeypa
     """The cost model is made to promise two steps with no basis, whatever the truth."""
     monkeypatch.setattr("torch_saa._planning.plan._TRIVIAL_COST", 0)
     monkeypatch.setattr("torch_saa._planning.plan._BREAK_EVEN_STEPS", 0)
-    monkeypatch.setattr("torch_saa._planning.cost_model._STEP_SCALE", 1e-4)
+    monkeypatch.setattr("torch_saa._planning.cost_model._STEP_SCALE", 1e-6)
     monkeypatch.setattr("torch_saa._planning.cost_model._STEP_OVERHEAD", 0)
     monkeypatch.setattr(candidates, "_AMPLE_STD_ERROR", 1e9)
     model = seismic(noise=1e-6)
@@ -126,3 +128,15 @@ def test_own_probes_that_no_longer_fit_are_named():
     model.set_train_data(targets=model.train_targets.index_fill(0, torch.tensor(3), torch.nan))
     with pytest.raises(ValueError, match="probes that you gave have 24 rows"):
         mll.estimate()
+
+
+def test_a_sparse_preconditioner_that_overran_gets_more_neighbours():
+    sites = dense.uniform(0, 4000, 2)
+    prior = saa.MaternPrior(sites, 0.5, variance=1, lengthscale=0.2)
+    system = saa.InverseModel(scipy.sparse.eye_array(4000), sites[:, 0], prior, noise=1e-4).system()
+    with torch.no_grad():
+        usual = candidates.best_candidate(system, Workload("fit", 13), [])
+        counted = [(usual.preconditioner, 2 * usual.budget)]
+        denser = candidates.best_candidate(system, Workload("fit", 13), counted)
+    assert usual.preconditioner == saa.SparseWhitener()
+    assert denser.preconditioner.neighbors > 15

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._domains.expansion import to_first_order
 from .._model.coordinates import Coordinates
 from .._optimize.point import Curvature
 from .._planning.planned_solver import PlannedSolver
@@ -18,7 +19,7 @@ from .._system.system import System, noise_offset
 from .bounds import Region
 
 # This bounds the solves' relative error. The matrix is a noisier estimate of curvature than that.
-_SOLVE_ACCURACY = 0.1
+_SOLVE_ACCURACY = 0.03
 
 
 class Parametrised(Protocol):
@@ -79,7 +80,7 @@ def _differences(
     gradient, hessian, changes = penalty_gradient(), np.zeros((len(x), len(x))), []
     for i, unit in enumerate(np.eye(len(x))):
         step = -length if x[i] + length > model.region.high[i] else length
-        with model.coordinates.visiting(x + step * unit):
+        with model.coordinates.visiting(x + step * unit), to_first_order():
             hessian[i] = (penalty_gradient() - gradient) / step
             changes.append(_changes(model, i, system, z, signal) / step)
     of_psi, of_mean = torch.cat(changes, dim=2)

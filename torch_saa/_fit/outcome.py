@@ -52,7 +52,7 @@ def outcome(
         notes[term.model] += notes_on(term, system, named, errors[-1], details)
         notes[term.model] += alternation.notes.get(term, [])
         if not state.failure:
-            notes[term.model] += residual_notes(term, system, details.weights)
+            notes[term.model] += residual_notes(term, system, details)
         notes[term.model] += uncertainty_notes(term, terms, hessian)
     common = *_support_notes(objective, point), *_idle_notes(objective, point)
     failure = state.failure or _bound_failure(objective, point)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import cache
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from .._model.parts import problem_of
@@ -12,13 +13,13 @@ from .._noise.poisson import PoissonNoise
 from .._operators.matrices import Diagonal
 from .._support.random import generator
 from .._system.system import System
-from .term import Term
+from .term import Details, Term
 
 # The kurtosis of m Gaussian values is 3 ± √(24 / m). Tails get a note if it exceeds 3 by this much,
 # and by this many standard errors.
 _LEAST_EXCESS, _SIGNIFICANT = 1.5, 5.0
-# The kurtosis that the model expects comes from this many simulated data sets, solved to this
-# squared relative error. Both are ample beside the excess above.
+# The kurtosis that the model expects comes from the probes of the last evaluation. Without them, it
+# comes from this many simulated data sets, solved to this squared relative error.
 _SIMULATIONS, _TOLERANCE = 4, 3e-2
 # An autocorrelation gets a note above this value, and above this many standard errors. Among the
 # lags that are tried, which are at most 200 and a tenth of the data, chance gives that in 1 fit of
@@ -33,8 +34,9 @@ _MISSTATED = 2.0
 
 
 @torch.no_grad()
-def residual_notes(term: Term, system: System, weights: Tensor) -> Iterator[str]:
-    """Yield notes on the residuals. `weights` (m,) are Ψ⁻¹ r for the final `system`."""
+def residual_notes(term: Term, system: System, details: Details) -> Iterator[str]:
+    """Yield notes on the residuals, from the `details` of the final `system`."""
+    weights = details.weights
     if system.given.noise.law():
         yield from _dispersion_notes(term, system, weights)
         return
@@ -43,6 +45,8 @@ def residual_notes(term: Term, system: System, weights: Tensor) -> Iterator[str]
     @cache
     def simulated() -> Tensor:
         # A fit follows some data more closely than others, which alone shapes its residuals.
+        if (solved := details.simulated) is not None:
+            return deviations * solved
         rng = generator(0)
         data = system.forward.times(system.prior_sampler(rough=True)(rng, _SIMULATIONS))
         data += system.noise_model.sampler(system.observed)(rng, _SIMULATIONS)
@@ -93,7 +97,7 @@ def _heavy_tail_notes(
 ) -> Iterator[str]:
     found = system.workspace.group.broadcast(_kurtosis(residuals).item())
     limit = 3 + max(_LEAST_EXCESS, _SIGNIFICANT * (24 / len(residuals)) ** 0.5)
-    if found > limit and found > (expected := _kurtosis(simulated()).mean().item()) * limit / 3:
+    if found > limit and found > (expected := _expected_kurtosis(simulated())) * limit / 3:
         yield (
             f"The residuals are heavy-tailed: their kurtosis is {found:.3g}, where the model gives "
             f"{expected:.2g}. A few data may be steering the result. Try "
@@ -109,10 +113,11 @@ def _correlation_notes(
 
     def lagged_sums(columns: Tensor) -> Tensor:
         """(lags + 1,) the sums of products at each lag, with zeros in the gaps."""
-        rows = columns.new_zeros(len(system.observed) + lags, columns.shape[1])
-        rows[: len(system.observed)][system.observed] = columns
-        power = torch.fft.rfft(rows, dim=0).abs().square().sum(dim=1)
-        return torch.fft.irfft(power, len(rows))[: lags + 1]
+        rows = columns.new_zeros(columns.shape[1], len(system.observed))
+        rows[:, system.observed] = columns.T
+        size = next_fast_len(rows.shape[1] + lags, real=True)
+        power = torch.view_as_real(torch.fft.rfft(rows, size)).square().sum(dim=(0, 2))
+        return torch.fft.irfft(power, size)[: lags + 1]
 
     sums = lagged_sums(residuals)
     # This standard error holds whatever the residuals' variances and tails are.
@@ -122,7 +127,9 @@ def _correlation_notes(
         return
     expected = (sums := lagged_sums(simulated()))[1:] / sums[0]
     # Correlations that the fit itself makes also widen the errors, by Bartlett's formula.
-    widening = (1 + 2 * (expected.square() - errors.square() / _SIMULATIONS).sum()).clamp_min(1)
+    widening = (
+        1 + 2 * (expected.square() - errors.square() / simulated().shape[1]).sum()
+    ).clamp_min(1)
     excess = (found - expected.clamp_min(0)) / limits / widening.sqrt()
     if system.workspace.group.broadcast(bool((excess > 1).any())):
         lag = int(found.masked_fill(~(excess > 1), 0).argmax())
@@ -137,3 +144,11 @@ def _correlation_notes(
 def _kurtosis(columns: Tensor) -> Tensor:
     squares = (columns / columns.abs().amax(dim=0)).square()
     return squares.square().mean(dim=0) / squares.mean(dim=0) ** 2
+
+
+def _expected_kurtosis(columns: Tensor) -> float:
+    """That of Gaussian residuals whose variances are those of the independent `columns` (m, k)."""
+    squares, count = (columns / columns.abs().max()).square(), columns.shape[1]
+    # Products between different columns estimate the squared variances, whatever their tails.
+    pairs = (squares.sum(dim=1).square() - squares.square().sum(dim=1)) / (count * (count - 1))
+    return 3 * (pairs.mean() / squares.mean() ** 2).item()

@@ -5,6 +5,7 @@ variance.
 """
 
 import math
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +57,9 @@ def scanned_starts(term: Term, others: np.ndarray) -> list[np.ndarray]:
     if not coordinates.is_scale.any():
         return []
     default = np.where(coordinates.is_scale, term.region.default, others)
-    with coordinates.visiting(default):
+    # A model that is there already, but for rounding, has its Q at hand.
+    is_there = np.allclose(coordinates.get(), default, rtol=0, atol=1e-9)
+    with nullcontext() if is_there else coordinates.visiting(default):
         surrogate = surrogate_for(term.system, is_oriented=bool(_rotations(coordinates)))
     if surrogate is None:
         return []

@@ -14,16 +14,16 @@ from .._system.system import System
 # Far from the optimum, two probes give a direction. With N probes, θ scatters by at most 1/√N of
 # its standard error, so 12 meet the third that the optimiser asks for. It may double them up to 96.
 FINE_PROBES, _MAX_PROBES = 12, 96
-# A problem is huge if a product costs over a twentieth of a second, as `Operator.cost`. It gets six
+# A problem is huge if a product costs over a fiftieth of a second, as `Operator.cost`. It gets six
 # probes, whose Monte Carlo error is not measured. We report its bound, 1/√6 standard errors.
-_HUGE, _HUGE_PROBES = 2e9, 6
+_HUGE, _HUGE_PROBES = 1e9, 6
 # A rough evaluation may be biased by this many nats for each datum, or by this share of the
 # predicted decrease, whichever is less. Neither hides a step's effect. The share need not go below
 # the last number of nats, which is about the error of two probes on a large problem.
 _ROUGH_BIAS, _ROUGH_SHARE, _LEAST_BIAS = 4e-3, 0.1, 10.0
 # An accurate one may be biased by this share of its Monte Carlo error, which adds 4 % to its total
 # error; and by this share of the root of the least curvature, which moves θ by under a quarter of
-# its standard error.
+# its standard error. Rounding is random and its measure is generous, so it gets the whole root.
 _FINE_BIAS, _FINE_SHIFT = 0.3, 0.15
 # The solve with the data has this share of that tolerance, in a rough and in an accurate
 # evaluation. It is tighter because the gradient is linear in its error.
@@ -92,11 +92,15 @@ class Schedule:
         probes = self.probes * 2 ** min(accuracy.doublings, self.max_doublings)
         if "tolerance" in given.adaptive:
             bias = min(_ROUGH_BIAS * self.rows, max(_ROUGH_SHARE * accuracy.decrease, _LEAST_BIAS))
+            rounding = 0.0
             if is_fine:
                 hidden = _FINE_BIAS * self.deviation / math.sqrt(probes)
                 bias = min(hidden, _FINE_SHIFT * math.sqrt(self.flattest))
+                rounding = min(hidden, math.sqrt(self.flattest)) / self.copies
             tolerance = max(bias / self.copies, lanczos.tolerance)
-            lanczos = replace(lanczos, tolerance=tolerance, tightening=_TIGHTENING[is_fine])
+            lanczos = replace(
+                lanczos, tolerance=tolerance, tightening=_TIGHTENING[is_fine], rounding=rounding
+            )
         if "num_probes" in given.adaptive and not is_fine:
             probes = 2
         return replace(given, request=replace(given.request, lanczos=lanczos), num_probes=probes)

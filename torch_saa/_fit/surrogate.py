@@ -20,8 +20,9 @@ from .._preconditioners.cosine import Blur, blur_of, signal_spectrum
 from .._preconditioners.locality import footprints
 from .._preconditioners.projection import Projection, SeenColumns, forward_of
 from .._solvers.cholesky import dense_signal
+from .._support.arrays import fetched
 from .._support.cache import Cache, version_of
-from .._support.memory import blocks, fetched
+from .._support.memory import blocks
 from .._support.random import generator, rademacher
 from .._system.regression import Regression
 from .._system.system import System
@@ -115,7 +116,7 @@ def surrogate_for(
     if not system.fields:
         return None
     if reads_rows(system.forward) and system.forward.cost > _COSTLIER * system.covariance.cost:
-        rows = torch.from_numpy(_clusters(footprints(system).centres, _CLUSTERS // 3))
+        rows = torch.from_numpy(_clusters(footprints(system).centres, _CLUSTERS // 4))
         return _Rows(system, rhs, rows.to(rhs.device), _signal_among(system_of, rows))
     nodes = min(_NODES, 4 * len(rhs))
     if stored_sparse(forward_of(system)) is None:
@@ -146,6 +147,8 @@ class _Rows(Surrogate):
         root = self._cache.get("root", version_of(self._system.noise_model), self._noise_root)
 
         def whitened(columns: Tensor) -> Tensor:
+            if isinstance(self._system.noise, Diagonal):
+                return columns / root.diagonal()[:, None]
             return torch.linalg.solve_triangular(root, columns, upper=False)
 
         values, vectors = torch.linalg.eigh(whitened(whitened(self._signal().double()).T))

@@ -1,5 +1,6 @@
 """One model's share of the objective of a fit."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,8 +17,9 @@ from .._model.parts import problem_of, refuse_learned_forward
 from .._nonlinear.gauss_newton import GaussNewton
 from .._operators.operator import Operator, approximations
 from .._optimize.point import Accuracy, Curvature, Point
-from .._planning.plan import Decision, Plan, Workload, is_trivial, plan, suits
+from .._planning.plan import Decision, Plan, is_trivial, plan, repays_rebuilding, suits
 from .._planning.planned_solver import PlannedSolver
+from .._planning.workload import Workload
 from .._support.graphs import leaves_of
 from .._system.gap_groups import GapGroup, split_by_gaps
 from .._system.regression import Penalty
@@ -32,18 +34,27 @@ from .screening import screened_weights
 MAX_MEASURED = 12
 # After θ has moved by less than this in every logarithm, the last curvature still serves.
 _SAME_CURVATURE = 0.15
+# After θ has moved by less than this in every logarithm, a new plan would differ little.
+_SAME_PLAN = 0.7
+# The number of probes that are kept, to compare the residuals with.
+_SIMULATED = 6
 # While θ moves, a mean Jacobian averages over no more variance of u, or sparse counts would
 # diverge.
 _MOST_VARIANCE = 1.0
 
 
 class Details(NamedTuple):
-    """What is kept of one term at a `Point`. `weights` (m,) are Ψ⁻¹ r, and `steps` Lanczos'."""
+    """What is kept of one term at a `Point`. `weights` (m,) are Ψ⁻¹ r, and `steps` Lanczos'.
+
+    `simulated` (m, k) have the covariance Ψ⁻¹, as the weights would if the model were right. They
+    are there if the evaluation gave them for free.
+    """
 
     fitted: list[FittedTrend]
     weights: Tensor
     steps: float
     plan: Plan
+    simulated: Tensor | None = None
 
 
 class Term:
@@ -90,6 +101,9 @@ class Term:
         self._solver: PlannedSolver | None = None
         self._decision: Decision | None = None
         self._curvature: Curvature | None = None
+        # The coordinates at which the plan and the preconditioner's factor were made.
+        self._planned_at: np.ndarray | None = None
+        self._factored_at: np.ndarray | None = None
         self._revision, self._is_plan_final, self._has_same_A = 0, False, False
 
     @property
@@ -121,30 +135,34 @@ class Term:
         self._revision += 1
         if has_new_jacobian:
             self._has_same_A = False
-        self._curvature = self.latest = None
+        self._curvature = self.latest = self._planned_at = self._factored_at = None
 
     def solver(self, system: System, accuracy: Accuracy | None = None) -> PlannedSolver:
         """The solver for an evaluation at an `accuracy`; or, without one, for solves alone.
 
-        While evaluations are rough, θ moves far, so each gets a new plan. That of the first
-        accurate one stays until the Jacobian changes, so that later values share their noise.
+        While evaluations are rough, a plan stays until θ has moved far. That of the first accurate
+        one stays until the Jacobian changes, so that later values share their noise. The factor of
+        a preconditioner stays for as long as that is quicker than building a new one.
         """
-        self.latest, factor = None, None
+        self.latest, factor, x = None, None, self.coordinates.get()
         if self._solver is not None:
             # The last solver is freed first, so that two factorisations are never held together.
             self._decision, factor, self._solver = self.decision, self._solver.factor, None
         is_rough_evaluation = accuracy is not None and not self._is_plan_final
-        if is_rough_evaluation or not self._has_same_A or not suits(system, self.decision.plan):
+        has_left = is_rough_evaluation and _distance(x, self._planned_at) > _SAME_PLAN
+        if has_left or not self._has_same_A or not suits(system, self.decision.plan):
             before = None if self._decision is None else self._decision.plan.preconditioner
             self._plan(system)
+            self._planned_at, self._factored_at = x, None
             # A factor can be renewed only for the same preconditioner and the same A.
             if before != self.decision.plan.preconditioner or not self._has_same_A:
                 factor = None
         accuracy = accuracy or Accuracy()
         self._is_plan_final |= self.schedule.is_fine(accuracy)
         self._has_same_A = True
-        with torch.no_grad():
-            factor = factor and factor.renewed(system)
+        if factor is None or repays_rebuilding(self.decision, _distance(x, self._factored_at)):
+            with torch.no_grad():
+                factor, self._factored_at = factor and factor.renewed(system), x
         options = self.schedule.options(accuracy)
         lanczos, probes = options.request.lanczos, options.draw_probes
         self._solver = PlannedSolver(system, self.decision, lanczos, probes, factor=factor)
@@ -166,6 +184,9 @@ class Term:
                 curvature = self._curvature = broadcast(curvature)
         is_accurate = ran.is_exact or self.schedule.is_fine(accuracy)
         dtype = found.statistics.dtype or found.weights.dtype
+        simulated = None
+        if is_accurate and ran.plan.solver == "lanczos" and found.trace_vectors is not None:
+            simulated = found.trace_vectors[:, :_SIMULATED].clone()
         point = Point(
             x=x,
             samples=found.per_probe.detach().cpu().double().numpy(),
@@ -183,7 +204,11 @@ class Term:
             piece=approximations(solver.system.covariance),
             is_accurate=is_accurate,
             details=Details(
-                found.fitted, found.weights, found.statistics.steps, replace(ran.plan, dtype=dtype)
+                found.fitted,
+                found.weights,
+                found.statistics.steps,
+                replace(ran.plan, dtype=dtype),
+                simulated,
             ),
         )
         self.latest, self.schedule = found, self.schedule.after(point)
@@ -210,6 +235,11 @@ def terms_of(mll: SAAMarginalLogLikelihood, whole: Coordinates) -> list[Term]:
     with torch.no_grad():
         groups = split_by_gaps(problem.system(), restricted=mll.options.restricted)
     return [Term(mll, whole, group, number) for number, group in enumerate(groups)]
+
+
+def _distance(x: np.ndarray, earlier: np.ndarray | None) -> float:
+    """The largest change of a coordinate; infinite if there is no `earlier` point."""
+    return math.inf if earlier is None else float(np.abs(x - earlier).max(initial=0))
 
 
 def _refuse_computed(forward: Operator, model: torch.nn.Module) -> None:

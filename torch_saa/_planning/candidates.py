@@ -12,10 +12,10 @@ from .._preconditioners.bases import SplineBasis, projection_bytes
 from .._preconditioners.cosine import CosineWhitener, blur_of
 from .._preconditioners.locality import footprints
 from .._preconditioners.preconditioner import Preconditioner
-from .._preconditioners.projection import REUSES
 from .._preconditioners.sparse import SparseWhitener, WhitenerNeeds
 from .._system.system import System
 from .cost_model import GROWTH, CostModel, Prediction, step_cost
+from .workload import Workload
 
 # Makes a basis from its number of nodes on each axis.
 Family = Callable[[tuple[int, ...]], SplineBasis]
@@ -25,6 +25,11 @@ Overrun = tuple[Preconditioner | None, float]
 # No formula foresees the steps of a sparse or a cosine preconditioner. Where one suits the problem,
 # it takes about this many, as on the blurs, images and point data of `benchmarks/`.
 _USUAL_STEPS = 8
+# The second sparse preconditioner that is considered has this many times the usual neighbours.
+_DENSER = 3
+# A rival that has not run is taken to need this multiple of its predicted time, since one that is
+# called on after an overrun mostly does.
+_OPTIMISM = 3
 # A run is abandoned after this multiple of its predicted steps, plus this number. The best rank
 # changes little with the steps, so a restart after a smaller overrun would cost more than it saves.
 _SURPRISE, _SLACK = 6, 20
@@ -45,6 +50,8 @@ class Candidate(NamedTuple):
         time: That of one evaluation, as `Operator.cost`.
         budget: The steps beyond which another candidate may be better.
         reason: Why it was chosen, as a sentence.
+        setup: The part of `time` that building its factor takes.
+        shrinkage: See `LowRankFactor`.
     """
 
     preconditioner: Preconditioner | None
@@ -52,38 +59,63 @@ class Candidate(NamedTuple):
     time: float
     budget: float
     reason: str
+    setup: float = 0.0
+    shrinkage: float = 1.0
 
 
-def best_candidate(system: System, columns: int, counted: Sequence[Overrun]) -> Candidate:
-    """The preconditioner for Lanczos runs on a number of `columns` at each θ.
+def best_candidate(system: System, workload: Workload, counted: Sequence[Overrun]) -> Candidate:
+    """The preconditioner for the Lanczos runs of `workload`.
 
     1. A blur of an image of the whole grid gets the cosine transform, unless that has overrun.
     2. Of the low-rank bases, or none, the cost model picks the least time × √(standard error).
-    3. Where each datum sees a small area, the sparse preconditioner is taken if it looks faster.
-       It may run until it has cost as much as that basis would.
+       For solves alone, it picks the least time.
+    3. Where each datum sees a small area, a sparse preconditioner is taken if it looks faster.
+
+    A run may go on until it has cost as much as the next best candidate would.
     """
     if not system.fields:
         return Candidate(None, 0, 0, math.inf, "The prior states no geometry to precondition by.")
-    known, cosines, sparse = dict(counted), CosineWhitener(), SparseWhitener()
+    known, cosines = dict(counted), CosineWhitener()
     if cosines not in known and blur_of(system) is not None:
-        time = (_USUAL_STEPS + 1) * step_cost(system, columns, system.psi.cost)
+        time = (_USUAL_STEPS + 1) * step_cost(system, workload, system.psi.cost)
         reason = "A is a blur on a whole grid, which cosines nearly diagonalise."
         return Candidate(cosines, _USUAL_STEPS, time, _budget(_USUAL_STEPS), reason)
     of_bases = [(x, steps) for x, steps in counted if x is None or isinstance(x, SplineBasis)]
-    basis, (time, _, _, steps) = _best_basis(system, CostModel(system, columns, of_bases))
-    needs = WhitenerNeeds(sparse, system)
-    setup, step = (
-        needs.building + needs.drawing / REUSES,
-        step_cost(system, columns, needs.applying),
-    )
-    own_steps, break_even = known.get(sparse, _USUAL_STEPS), (time - setup) / step - 1
-    is_faster = own_steps < break_even and needs.memory <= system.workspace.memory
-    is_faster = system.workspace.group.broadcast(is_faster)
-    if is_faster and footprints(system).overlap(needs.count) <= _MAX_OVERLAP:
-        reason = "Each datum sees a small area, and any low-rank basis is predicted to be slower."
-        return Candidate(sparse, own_steps, setup + (own_steps + 1) * step, break_even, reason)
+    basis, predicted = _best_basis(system, CostModel(system, workload, of_bases))
+    time, _, _, steps, setup, shrinkage = predicted
     reason = f"The cost model predicts it to be the best, at about {steps:.0f} steps for a probe."
-    return Candidate(basis, steps, time, _budget(steps), reason)
+    low_rank = Candidate(basis, steps, time, _budget(steps), reason, setup, shrinkage)
+    whiteners = system.workspace.group.broadcast(_whiteners(system, workload, known, time))
+    best, *others = sorted([low_rank, *whiteners], key=lambda x: x.time)
+    if best is low_rank:
+        # Only a whitener that has run is sure enough of its time to cut this one short.
+        others = [x for x in others if x.preconditioner in known]
+    step = (best.time - best.setup) / (best.steps + 1)
+    times = (x.time * (1 if x.preconditioner in known else _OPTIMISM) for x in others)
+    return best._replace(budget=min([best.budget, *(x / step for x in times)]))
+
+
+def _whiteners(
+    system: System, workload: Workload, known: dict[Preconditioner | None, float], rival: float
+) -> list[Candidate]:
+    """The sparse preconditioners that suit, if one has run or beats the time of a `rival`."""
+    usual = WhitenerNeeds(SparseWhitener(), system)
+    assumed = {SparseWhitener(): _USUAL_STEPS}
+    if not usual.draws:
+        # Smooth fields with little noise need more neighbours, which the kernel gives at no risk.
+        assumed[SparseWhitener(neighbors=_DENSER * usual.count)] = 2 * _USUAL_STEPS
+    found, reason = (
+        [],
+        "Each datum sees a small area, and any low-rank basis is predicted to be slower.",
+    )
+    for whitener, usual_steps in assumed.items():
+        needs, steps = WhitenerNeeds(whitener, system), known.get(whitener, usual_steps)
+        setup = needs.building + needs.drawing / workload.reuses
+        time = setup + (steps + 1) * step_cost(system, workload, needs.applying)
+        if needs.memory <= system.workspace.memory:
+            found.append(Candidate(whitener, steps, time, math.inf, reason, needs.building))
+    is_wanted = any(x.time < rival or x.preconditioner in known for x in found)
+    return found if is_wanted and footprints(system).overlap(usual.count) <= _MAX_OVERLAP else []
 
 
 def _budget(steps: float) -> float:

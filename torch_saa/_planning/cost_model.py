@@ -18,11 +18,12 @@ from .._operators.structure import reads_rows, stored_sparse
 from .._preconditioners.adaptive import AdaptiveBasis, strongest_cells
 from .._preconditioners.bases import Basis, SplineBasis, node_counts, stencil_along
 from .._preconditioners.low_rank import factor_cost
-from .._preconditioners.projection import REUSES, forward_of
+from .._preconditioners.projection import forward_of
+from .._support.arrays import sent
 from .._support.cache import Fingerprint
-from .._support.memory import sent
 from .._support.random import generator, rademacher
 from .._system.system import System
+from .workload import Workload
 
 # Each sensitivity comes from this many adjoint products, and each interpolation error from this
 # many places. The choice needs both only to within a factor of two.
@@ -32,6 +33,8 @@ _STEP_OVERHEAD, _VECTOR_ENTRY_COST = 3e7, 600
 # A probe takes about 2 + scale × (coherence × max δ g)^power steps. The coherence is the share of
 # an interpolation error that has one sign across its cell. All three were fitted to counted steps.
 _COHERENCE, _STEP_SCALE, _STEP_POWER = 0.1, 2.2, 0.4
+# A basis is poor if a probe takes more steps than this. The spectrum then spans over a decade.
+_MANY_STEPS = 10
 # Each basis of a family has this factor more nodes on an axis than the one before.
 GROWTH = 1.2
 # Interpolation errors are found ahead up to this many nodes on an axis, where they cost no time.
@@ -44,13 +47,16 @@ _WRITE_COST, _SPARSE_PRODUCT_COST = 100, 20
 class Prediction(NamedTuple):
     """What one evaluation would take. Times are in the unit of `Operator.cost`.
 
-    `least_time` is what it would take even if the basis missed nothing.
+    `least_time` is what it would take even if the basis missed nothing. `setup` is the part of
+    `time` that its factor takes, and `shrinkage` is that of `LowRankFactor`.
     """
 
     time: float
     std_error: float
     least_time: float
     steps: float = 0.0
+    setup: float = 0.0
+    shrinkage: float = 1.0
 
 
 def product_cost(system: System) -> float:
@@ -58,9 +64,12 @@ def product_cost(system: System) -> float:
     return system.psi.cost + _VECTOR_ENTRY_COST * len(system.data)
 
 
-def step_cost(system: System, columns: int, preconditioner_cost: float) -> float:
-    """The cost of one Lanczos step on all `columns`, where G and Gᵀ add a cost to each."""
-    return columns * (product_cost(system) + preconditioner_cost) + _STEP_OVERHEAD
+def step_cost(system: System, workload: Workload, preconditioner_cost: float) -> float:
+    """What `workload` costs for each step of a probe, where G and Gᵀ add a cost to each column."""
+    columns = workload.width / (1 + workload.allows_single(system))
+    return workload.depth * (
+        columns * (product_cost(system) + preconditioner_cost) + _STEP_OVERHEAD
+    )
 
 
 class _Axis:
@@ -132,16 +141,19 @@ class _Coverage:
 
 
 class CostModel:
-    """Predictions for one problem at one θ, where Lanczos runs on a number of `columns`.
+    """Predictions for one problem at one θ, and for one `workload`.
 
     `counted` holds bases that have run, each with the steps that it really needs. All predictions
     are raised by the largest factor by which one of those was too low.
     """
 
     def __init__(
-        self, system: System, columns: int, counted: Sequence[tuple[SplineBasis | None, float]] = ()
+        self,
+        system: System,
+        workload: Workload,
+        counted: Sequence[tuple[SplineBasis | None, float]] = (),
     ) -> None:
-        self._system, self._columns = system, columns
+        self._system, self._workload = system, workload
         self._whitening = system.noise.diagonal().rsqrt()[:, None]
         self._level = self._whitening.max().item()
         relative = self._whitening / self._level
@@ -157,15 +169,18 @@ class CostModel:
     def predict(self, basis: SplineBasis | None) -> Prediction:
         """What an evaluation would take with `basis`, or with no preconditioner."""
         if basis is None:
-            return self._from_eigenvalues(self._signal_eigenvalues(), 0, 0)
+            missed = self._signal_eigenvalues()
+            return self._prediction(missed, self._steps(missed), 0, 0, 0)
         system, forward = self._system, forward_of(self._system)
         (rows, unknowns), nodes = forward.shape, math.prod(basis.nodes)
         sensitivities, crossed = self._coverage.of(basis)
         rank, applying = nodes, DENSE_ENTRY_COST * rows * nodes
+        gram = 2 * rows * nodes**2
         forming = nodes * (forward.cost + _WRITE_COST * unknowns)
         if len(system.fields[0].domains) > 1:
             applying = applying / basis.nodes[0] + _WRITE_COST * rows
             forming /= basis.nodes[0]
+            gram = rank * applying / 2
         else:
             rank = int(np.count_nonzero(sensitivities)) + getattr(basis, "cells", 0)
             stencil = (basis.degree + 1) ** len(self.levels)
@@ -174,10 +189,19 @@ class CostModel:
             forming = in_one_pass if math.isfinite(crossed) else forming
             entries = rows * crossed * stencil / (basis.degree + 1)
             applying = min(applying, SPARSE_ENTRY_COST * entries)
-        setup = factor_cost(rank, 0 if isinstance(system.noise, Diagonal) else rows)
-        setup += rank * applying / 2 + forming / REUSES
+            gram = min(gram, _SPARSE_PRODUCT_COST * SPARSE_ENTRY_COST * entries**2 / rows / 2)
         missed = _COHERENCE * self.missed_variances(basis).sum() * self._level**2 * sensitivities
-        return self._from_eigenvalues(missed, setup, 4 * applying + 2 * DENSE_ENTRY_COST * rank**2)
+        steps, workload = self._steps(missed), self._workload
+        # The factor of a poor basis is shrunk, so that a step applies it once. Its control variate
+        # would then gain little, and is left out.
+        is_poor = steps > _MANY_STEPS and workload.allows_single(system)
+        with_gradient = workload.task != "solves" and not is_poor
+        is_diagonal = isinstance(system.noise, Diagonal)
+        setup = factor_cost(rank, 0 if is_diagonal else rows, with_gradient=with_gradient)
+        once = 2 * (applying + DENSE_ENTRY_COST * rank**2)
+        applying = once if is_poor and is_diagonal else 2 * once
+        found = self._prediction(missed, steps, setup, (forming + gram) / workload.reuses, applying)
+        return found._replace(shrinkage=math.sqrt(1 + missed.max()) if is_poor else 1.0)
 
     def missed_variances(self, basis: SplineBasis) -> np.ndarray:
         """δ for each axis. An error in one Kronecker factor adds up along the other's axes."""
@@ -233,11 +257,19 @@ class CostModel:
             return np.zeros(1)
         return squares / trace / (1 + (np.arange(len(probes)) * squares / trace**2) ** 2)
 
-    def _from_eigenvalues(self, missed: np.ndarray, setup: float, applying: float) -> Prediction:
-        rows = len(self._system.data)
-        steps = min(2 + self._correction * _STEP_SCALE * missed.max() ** _STEP_POWER, 2 * rows)
-        # The data outnumber a coarse basis's cells, so each cell hides a tail that falls as 1 / j².
-        modes = missed[:, None] / np.arange(1, max(rows // len(missed), 1) + 1) ** 2
-        variance = min(rows / modes.size, 1) * (np.log1p(modes) ** 2).sum() / self._columns
-        step = step_cost(self._system, self._columns, applying)
-        return Prediction(setup + (steps + 1) * step, variance**0.5, setup + 3 * step, steps)
+    def _steps(self, missed: np.ndarray) -> float:
+        growth = _STEP_SCALE * missed.max() ** _STEP_POWER
+        # A basis that seems to miss nothing is corrected too.
+        growth += (self._correction - 1) * max(growth, 1)
+        return min(2 + growth, 2 * len(self._system.data))
+
+    def _prediction(
+        self, missed: np.ndarray, steps: float, setup: float, forming: float, applying: float
+    ) -> Prediction:
+        rows, workload, variance = len(self._system.data), self._workload, 0.0
+        if workload.task != "solves":
+            # The data outnumber a coarse basis's cells, so each hides a tail that falls as 1 / j².
+            modes = missed[:, None] / np.arange(1, max(rows // len(missed), 1) + 1) ** 2
+            variance = min(rows / modes.size, 1) * (np.log1p(modes) ** 2).sum() / workload.width
+        step, fixed = step_cost(self._system, workload, applying), setup + forming
+        return Prediction(fixed + (steps + 1) * step, variance**0.5, fixed + 3 * step, steps, setup)

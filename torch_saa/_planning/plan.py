@@ -18,6 +18,7 @@ from .._support.inputs import instance, option
 from .._system.system import System
 from .candidates import Candidate, Overrun, best_candidate
 from .cost_model import product_cost
+from .workload import Workload
 
 # What users pass: a preconditioner, None for whitening the noise alone, or "auto".
 PreconditionerOption = Preconditioner | str | None
@@ -33,13 +34,6 @@ _BREAK_EVEN_STEPS = 25
 # An evaluation of F by plain Lanczos on a series of frames takes about this many products: 25
 # columns at 30 to 40 steps, as in Table 4 of `benchmarks/paper.py`.
 _LANCZOS_PRODUCTS = 1000
-# Reading A and G in a step costs about as much as this many more columns would. In a fit, they also
-# stand for the solves for the mean and the curvature.
-_READING = 3
-# A solve to a tight tolerance takes about this multiple of the steps of a probe.
-_SOLVE_DEPTH = 3
-# A cheaper product, as `Operator.cost`, is all overhead, which float32 does not cut.
-_WORTH_SINGLE = 3e6
 # After this many overruns the preconditioner stays, so that the search ends.
 _MAX_OVERRUNS = 3
 # A run that was abandoned is taken to need this multiple of its budget. It is a guess.
@@ -88,34 +82,18 @@ class Request:
             instance(self.preconditioner, "preconditioner", Preconditioner | None, kinds)
 
 
-class Workload(NamedTuple):
-    """The `columns` that Lanczos would run on at each θ, for a `task`.
-
-    The task is "objective", "fit" or "solves".
-    """
-
-    task: str
-    columns: int
-
-    @property
-    def width(self) -> int:
-        """The columns, with those that reading the matrices costs as much as."""
-        return self.columns + _READING
-
-    @property
-    def depth(self) -> int:
-        """The steps that a column takes, over those of a probe."""
-        return _SOLVE_DEPTH if self.task == "solves" else 1
-
-
 class Decision(NamedTuple):
-    """A `plan`, the mean steps that a run of it may take, and all that is needed to revise it."""
+    """A `plan`, the mean steps that a run of it may take, and all that is needed to revise it.
+
+    `candidate` holds what is predicted of Lanczos, if that is the plan.
+    """
 
     plan: Plan
     budget: float
     request: Request
     workload: Workload
     overruns: tuple[Overrun, ...]
+    candidate: Candidate | None = None
 
     @property
     def is_exact(self) -> bool:
@@ -140,9 +118,9 @@ def plan(
     In a fit and in solves, the steps may run in float32 if a product is costly. The solver then
     measures the rounding, and keeps to float64 where the tolerance needs that.
     """
-    name, each_step = _cheapest_direct(system)[0], workload.width * product_cost(system)
+    name, each_step = cheapest_direct(system)[0], workload.width * product_cost(system)
     break_even = _break_even_steps(system, workload) if request.method == "auto" else math.inf
-    dtype, preconditioner, budget = system.data.dtype, None, math.inf
+    dtype, winner, budget = system.data.dtype, None, math.inf
     if request.method == "exact":
         reason = 'It is the cheapest direct solver, and method="exact" was asked for.'
     elif break_even <= _BREAK_EVEN_STEPS:
@@ -159,15 +137,15 @@ def plan(
         if is_slower or len(overruns) > _MAX_OVERRUNS:
             reason = "It is exact, and Lanczos would take longer with any preconditioner."
         else:
-            name, preconditioner, reason = "lanczos", candidate.preconditioner, candidate.reason
+            name, winner, reason = "lanczos", candidate, candidate.reason
             patience = max(candidate.budget * workload.depth, _TRIVIAL_COST / each_step)
             budget = min(break_even, patience if len(overruns) < _MAX_OVERRUNS else math.inf)
-            if workload.task != "objective" and system.psi.cost > _WORTH_SINGLE:
+            if workload.allows_single(system):
                 dtype = torch.float32
     reason += f" Lanczos overran its budget {len(overruns)} time(s) before." * bool(overruns)
-    chosen = Plan(name, preconditioner, dtype, reason)
+    chosen = Plan(name, None if winner is None else winner.preconditioner, dtype, reason)
     _LOGGER.info("For the %s, with %d columns: %s", *workload, chosen)
-    return Decision(chosen, budget, request, workload, overruns)
+    return Decision(chosen, budget, request, workload, overruns, winner)
 
 
 def replan(system: System, decision: Decision, *, has_broken_down: bool = False) -> Decision:
@@ -186,15 +164,26 @@ def suits(system: System, chosen: Plan) -> bool:
     return chosen.solver in ("lanczos", "cholesky") or kind.requirements(system) is not None
 
 
+def repays_rebuilding(decision: Decision, distance: float) -> bool:
+    """Whether a preconditioner is built anew, after log θ has moved by `distance` since the last.
+
+    Any preconditioner gives the right answer. An old one widens the spectrum, and so takes up to
+    exp(`distance`) times the steps.
+    """
+    if (predicted := decision.candidate) is None or predicted.setup <= _TRIVIAL_COST:
+        return True
+    return distance > math.log(predicted.time / (predicted.time - predicted.setup))
+
+
 def is_trivial(system: System) -> bool:
     """Whether the exact method takes no time to speak of."""
-    cost = max(_cheapest_direct(system)[1], len(system.data) * system.covariance.cost)
+    cost = max(cheapest_direct(system)[1], len(system.data) * system.covariance.cost)
     return cost <= _TRIVIAL_COST
 
 
 def _break_even_steps(system: System, workload: Workload) -> float:
     """The Lanczos steps that cost as much as the direct solver; infinite if that does not fit."""
-    _, cost, memory = _cheapest_direct(system)
+    _, cost, memory = cheapest_direct(system)
     if memory > system.workspace.memory:
         return math.inf
     # Half of a direct solver's cost is that of the gradient, which solves do not need.
@@ -202,7 +191,7 @@ def _break_even_steps(system: System, workload: Workload) -> float:
     return max(cost - _TRIVIAL_COST, 0) / (workload.width * product_cost(system))
 
 
-def _cheapest_direct(system: System) -> tuple[str, float, float]:
+def cheapest_direct(system: System) -> tuple[str, float, float]:
     """The name, the cost and the bytes of the cheapest direct solver, of any that fit in memory."""
     suited = ((name, kind.requirements(system)) for name, kind in DIRECT_SOLVERS.items())
     found = [(name, *needs) for name, needs in suited if needs is not None]
@@ -230,5 +219,5 @@ def _candidate(
     system: System, request: Request, workload: Workload, overruns: tuple[Overrun, ...]
 ) -> Candidate:
     if isinstance(request.preconditioner, str):
-        return best_candidate(system, workload.width * workload.depth, overruns)
+        return best_candidate(system, workload, overruns)
     return Candidate(request.preconditioner, 0, 0, math.inf, "That preconditioner was asked for.")

@@ -5,11 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._preconditioners.bases import Basis, projection_of
 from .._preconditioners.low_rank import LowRankFactor
 from .._preconditioners.preconditioner import Factor
 from .._preconditioners.projection import Projection
 from .._solvers.function import LogdetAndInverseForm
 from .._solvers.gaps import GapSolver
+from .._solvers.recurrence import Recurrences
 from .._solvers.slq import LanczosOptions, LanczosSolver, Probes
 from .._solvers.solver import Solution, Solver
 from .._support.cache import Cache
@@ -89,12 +91,20 @@ class PlannedSolver:
         if plan.solver != "lanczos":
             self.solver = self._built.get(plan.solver, (), self._without_preconditioner)
             return
-        if self.factor is None:
-            name = repr(plan.preconditioner)
-            self.factor = self._built.get(name, plan.preconditioner, self._factor)
         allows_single = plan.dtype != system.data.dtype
-        options = replace(self._options, budget=self.decision.budget, allows_single=allows_single)
-        self.solver = LanczosSolver(system, self.factor, self._probes, options)
+
+        def measured() -> Recurrences:
+            return Recurrences(system, self.factor or self._factor(), allows_single=allows_single)
+
+        name = repr(plan.preconditioner), self._shrinkage, allows_single
+        recurrences = self._built.get(name, plan.preconditioner, measured)
+        self.factor, options = (
+            recurrences.factor,
+            replace(self._options, budget=self.decision.budget),
+        )
+        if self._shrinkage > 1:
+            options = replace(options, control_variate=False)
+        self.solver = LanczosSolver(recurrences, self._probes, options)
 
     def _without_preconditioner(self) -> Solver:
         system, name = self.system, self.decision.plan.solver
@@ -109,4 +119,11 @@ class PlannedSolver:
     def _factor(self) -> Factor:
         if (preconditioner := self.decision.plan.preconditioner) is None:
             return LowRankFactor(Projection.empty(self.system), self.system)
+        if self._shrinkage > 1 and isinstance(preconditioner, Basis):
+            projection = projection_of(preconditioner, self.system)
+            return LowRankFactor(projection, self.system, shrinkage=self._shrinkage)
         return preconditioner.factor(self.system)
+
+    @property
+    def _shrinkage(self) -> float:
+        return 1.0 if self.decision.candidate is None else self.decision.candidate.shrinkage
