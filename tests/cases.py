@@ -505,3 +505,7 @@ EVERY_KIND = [
 def rule_out_direct_solvers(monkeypatch):
     """Make the planner treat a small problem as a large one, under `method="auto"`."""
     monkeypatch.setattr("torch_saa._planning.plan._break_even_steps", lambda *_: np.inf)
+    unaffordable = "cholesky", np.inf, np.inf
+    monkeypatch.setattr(
+        "torch_saa._planning.posterior_work.cheapest_direct", lambda _: unaffordable
+    )

@@ -161,11 +161,9 @@ def test_variances_from_point_data_need_few_draws_and_state_their_error(between,
     )
 
     def posterior(**options):
-        return (
-            model.posterior(**options).at(dense.uniform(1, 1100, 2))
-            if between
-            else model.posterior(**options)
-        )
+        found = model.posterior(**options)
+        cells = scipy.sparse.eye_array(len(grid))
+        return found.at(dense.uniform(1, 1100, 2)) if between else found.predict(cells)
 
     exact, workspace = posterior(method="exact").variance, model.system().workspace
     before, sampled = (

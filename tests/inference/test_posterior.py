@@ -121,7 +121,7 @@ def test_draws_hold_the_error_of_the_mean():
 
 
 def test_variances_from_one_part_of_the_draws_are_within_their_stated_error(monkeypatch):
-    monkeypatch.setattr("torch_saa._posterior.variance._AFFORDABLE", (0, 0))
+    monkeypatch.setattr("torch_saa._planning.posterior_work._PATIENCE", 0)
     case, L = cases.static(), dense.normal(0, 200, 54)
     exact = (L @ case.posterior()[1] @ L.T).diagonal()
     options = {"method": "slq", "num_samples": 90, "mean_uncertainty": False}

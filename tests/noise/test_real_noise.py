@@ -168,7 +168,7 @@ def by_hand(case, labels):
     ],
 )
 def test_cross_validation_against_dense_algebra(build, closed_form, monkeypatch):
-    monkeypatch.setattr("torch_saa._posterior.held_out._MAX_DATA", 1000 * closed_form)
+    monkeypatch.setattr("torch_saa._posterior.held_out.affords_exact", lambda *_: closed_form)
     case = build()
     labels, before = np.arange(len(case.data)) % 3, copy.deepcopy(case.model.state_dict())
     found, (errors, variances) = saa.cross_validate(case.model, labels), by_hand(case, labels)
@@ -196,7 +196,7 @@ def test_cross_validation_is_refitting_by_hand():
 
 @pytest.mark.parametrize("build", [cases.static, cases.correlated_noise])
 def test_sampled_cross_validation_has_the_right_variances(build, monkeypatch):
-    monkeypatch.setattr("torch_saa._posterior.held_out._MAX_DATA", 0)
+    monkeypatch.setattr("torch_saa._posterior.held_out.affords_exact", lambda *_: False)
     case, labels = build(300), np.arange(300) % 2
     found, (errors, variances) = (
         saa.cross_validate(case.model, labels, num_samples=100),

@@ -16,7 +16,7 @@ from torch_saa._fit.uncertainty import Errors
 from torch_saa._model.evaluation import Evaluation
 from torch_saa._model.hyperpriors import hyperparameters_of
 from torch_saa._optimize.point import Accuracy
-from torch_saa._posterior import variance
+from torch_saa._posterior import loose_solves
 
 
 def evaluation(model, **options):
@@ -68,18 +68,20 @@ def test_control_variate_has_the_slope_of_the_regression(nodes):
     assert_close((dense.gradient(found, raw) / dense.gradient(model.noise, raw))[0], trace, 1e-7)
 
 
-@pytest.mark.parametrize(("count", "allowed"), [(8, 0.002), (400, 0.35)])
-def test_solves_behind_sampled_variances_add_little_to_their_error(count, allowed, monkeypatch):
-    model = cases.static(300, (22, 22), nu=0.5, noise=2e-3).model
+@pytest.mark.parametrize("noise", [2e-3, 1e-6])
+@pytest.mark.parametrize("count", [8, 400])
+def test_solves_behind_sampled_variances_add_little_to_their_error(count, noise, monkeypatch):
+    model = cases.static(300, (22, 22), nu=0.5, noise=noise).model
 
     def sampled():
         posterior = model.posterior(method="slq", preconditioner=None, num_samples=count)
         return posterior.variance, posterior.variance_error
 
-    found, _ = sampled()
-    monkeypatch.setattr(variance, "_loosest_tolerance", lambda *_: 1e-12)
-    tight, stated = sampled()
-    assert abs(((found - tight) / stated).mean()) < allowed
+    found, stated = sampled()
+    monkeypatch.setattr(loose_solves, "_LOOSEST", 1e-12)
+    tight, _ = sampled()
+    # A bias of a third of the stated error raises the total one by 5 %.
+    assert 0 < abs(((found - tight) / stated).mean()) < 1 / 3
 
 
 def test_scatter_of_the_gradient_is_that_of_theory():

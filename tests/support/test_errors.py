@@ -168,3 +168,22 @@ for limit, words in ((2**32, "limit of 4 GiB"), (1e30, "ulimit -v")):
 def test_huge_requests_are_refused_under_a_process_limit():
     done = subprocess.run([sys.executable, "-c", HUGE_REQUESTS], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("entries", [[[-0.01, 0], [0, 1]], [[1e-9, 2e-9], [2e-9, 1e-9]]])
+def test_a_large_covariance_with_one_bad_block_is_refused(form, entries):
+    lags = np.abs(np.subtract.outer(*[np.arange(3100.0)] * 2))
+    covariance = (1 - lags / 400).clip(0)
+    covariance[3:5] = covariance[:, 3:5] = 0
+    covariance[3:5, 3:5] = entries
+    with pytest.raises(ValueError, match="covariance must be positive semidefinite"):
+        saa.CovariancePrior(form(covariance))
+
+
+@pytest.mark.parametrize("dispersion", [1e-12, 1e-7])
+def test_counts_that_say_nothing_name_their_dispersion(dispersion):
+    noise = saa.NegativeBinomialNoise(dispersion)
+    built = model(np.eye(12), np.arange(12), likelihood=noise, link="exp")
+    with pytest.raises(ValueError, match=f"dispersion = {dispersion:g}"):
+        built.posterior().mean.sum()

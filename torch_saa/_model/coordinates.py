@@ -11,7 +11,7 @@ from gpytorch import Module
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from .._support.memory import fetched, sent
+from .._support.arrays import fetched, sent
 from .hyperpriors import hyperparameters_of
 
 # A parameter within this share of a bound of its constraint is reported as sitting on it.

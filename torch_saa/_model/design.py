@@ -27,6 +27,8 @@ from .parts import problem_of
 _SAMPLES, _MARGIN = 256, 4.0
 # The exact variances are computed for this many contenders at a time.
 _BATCH = 64
+# The samples and the factor of the picks are held this many times over while they are updated.
+_COPIES = 3
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,9 @@ def design_survey(
     if integer(count, "count") > rows.shape[0]:
         raise ValueError(f"count must be at most the number of candidates, {rows.shape[0]}.")
     targets = None if target is None else _on_latent(model, target, "target")
+    entries = _COPIES * rows.shape[0] * (min(_SAMPLES, rows.shape[0]) + count)
+    task, cure = f"A design among {rows.shape[0]} candidates", "Thin them out"
+    problem_of(model).workspace.require(entries * rows.dtype.itemsize, task, cure)
     search = _Greedy(model.posterior().latent, rows, _noise_of(model, noise, rows), targets)
     indices, gains = zip(*(search.pick() for _ in range(count)), strict=True)
     return SurveyDesign(torch.from_numpy(np.array(indices)).to(rows.device), torch.stack(gains))

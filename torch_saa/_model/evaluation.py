@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from .._planning.plan import Request, Workload, plan
+from .._planning.plan import Request, plan
 from .._planning.planned_solver import PlannedSolver
+from .._planning.workload import Workload
 from .._support.errors import OPTIMISER_CURE
 from .._support.random import gaussian, generator, rademacher
 from .._system.regression import Penalty, Regression
@@ -67,6 +68,7 @@ class Evaluation:
         per_probe: (N,) F from each probe alone; N = 1 if it is exact. Differentiable.
         weights: (m,) Ψ⁻¹ r, for a typical data set.
         statistics: The solver's.
+        trace_vectors: Those of its `Solution`.
         bias: The part of the standard error that more probes would not reduce.
         failure: Why the result falls short, with the remedy; empty if it does not.
     """
@@ -76,7 +78,8 @@ class Evaluation:
     ) -> None:
         system, group = solver.system, solver.system.workspace.group
         self.regression = regression = Regression(system.trends, system.batch, system.damping)
-        logdets, self._form, (solution, statistics, *_) = solver.logdet_and_form(regression.rhs)
+        logdets, self._form, found = solver.logdet_and_form(regression.rhs)
+        solution, statistics, _, self.trace_vectors = found
         self.logdets, self.statistics = system.copies * logdets, statistics
         # F is stationary in β, so β needs no gradient.
         self.best = best = regression.fit(self._form, penalty)

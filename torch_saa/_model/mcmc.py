@@ -204,7 +204,7 @@ def _run(model: Module, options: PosteriorOptions) -> _Stored:
                 stacklevel=2,
             )
         system = problem.system(at)
-        count = Conditioning(system, options).num_samples
+        count = Conditioning(system, options).num_stored
         count = draw_count(count, problem.prior.mean, "num_samples")
         chains = MarkovChains(space, approximation, count, generator(options.seed))
     if not chains.mixing.has_converged:

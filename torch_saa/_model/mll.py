@@ -15,7 +15,8 @@ from .._noise.foreign import Likelihood
 from .._operators.checks import guarded
 from .._operators.operator import Operator
 from .._operators.structure import scaled
-from .._planning.plan import PreconditionerOption, Request, Workload, plan
+from .._planning.plan import PreconditionerOption, Request, plan
+from .._planning.workload import Workload
 from .._preconditioners.preconditioner import Preconditioner
 from .._solvers.slq import LanczosOptions
 from .._support.errors import ConvergenceWarning

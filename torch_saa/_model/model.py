@@ -26,18 +26,21 @@ from .._operators.nonlinear import NonlinearOperator
 from .._operators.operator import Operator
 from .._operators.shards import is_sharded
 from .._planning.plan import PreconditionerOption, Request
+from .._planning.posterior_work import FEWEST_SMOOTHED
 from .._posterior.conditioning import Conditioning, PosteriorOptions
 from .._posterior.linked import LinkedPosterior
 from .._posterior.posterior import Posterior
+from .._posterior.solves import Solves
 from .._posterior.view import Views
 from .._priors.prior import Prior
 from .._solvers.slq import LanczosOptions
+from .._support.arrays import fetched
 from .._support.cache import Cache
 from .._support.constraints import hold_bounds
 from .._support.graphs import warn_if_cut
 from .._support.inputs import flag, instance, integer, option, positive_number
 from .._support.links import as_link
-from .._support.memory import DEFAULT_MEMORY_LIMIT, fetched
+from .._support.memory import DEFAULT_MEMORY_LIMIT
 from .._support.modes import plain_modes, refuse_transforms
 from .._support.process_group import ProcessGroup
 from .._support.signatures import ArrayLike, MatrixLike, Value
@@ -376,8 +379,8 @@ class InverseModel(Constants, GP):
             mean_uncertainty: By default the error of a learned constant or drift is included. True
                 also fits its coefficients anew at this θ. False takes them as known.
             num_samples: The number of samples behind a variance that is not exact, or that "mcmc"
-                stores. The default is 1000. Where samples are costly it is as few as 110, and a map
-                stops once it is accurate enough. `variance_error` gives the resulting error.
+                stores. The default is 110 to 1000, according to their cost, and a map stops once
+                it is accurate enough. `variance_error` gives the resulting error.
             max_steps: The most Lanczos steps in one solve.
             seed: The seed of those samples.
 
@@ -479,7 +482,10 @@ class InverseModel(Constants, GP):
         at, failure = linearization_of(self, problem, options.request, averaged=True)
 
         def condition() -> Conditioning:
-            conditioning = Conditioning(problem.system(at), options, problem.penalty)
+            # The mean and a map share one solver, whichever of them is read first.
+            system = problem.system(at)
+            solves = Solves(system, options.request, fewest_columns=FEWEST_SMOOTHED)
+            conditioning = Conditioning(system, options, problem.penalty, solves)
             conditioning.solves.converged = not failure
             return conditioning
 

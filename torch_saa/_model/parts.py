@@ -16,9 +16,9 @@ from .._preconditioners.adaptive import AdaptiveBasis
 from .._preconditioners.bases import ChebyshevBasis, SplineBasis
 from .._preconditioners.cosine import CosineWhitener
 from .._preconditioners.sparse import SparseWhitener
+from .._support.arrays import sent
 from .._support.cache import version_of
 from .._support.constraints import hold_bounds
-from .._support.memory import sent
 from .forward_map import ForwardMap
 from .hyperpriors import penalty_of
 

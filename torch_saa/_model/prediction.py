@@ -25,6 +25,10 @@ from .._system.system import System
 from .data import with_graph
 from .parts import forward_map_of, problem_of, sources_of
 
+# For each quantity, `predictive` holds this many vectors over the unknowns, over the data, and over
+# the quantities.
+_ARRAYS_HELD = 3
+
 
 def reconstruction(model: Module, data: Any, mean: Any) -> Tensor:
     """See `InverseModel.reconstruct`."""
@@ -50,7 +54,7 @@ def reconstruction(model: Module, data: Any, mean: Any) -> Tensor:
 def predictive(model: Module, L: Any, data: Any) -> MultivariateNormal:
     """See `InverseModel.predictive`."""
     problem, targets = _inputs(model, data, "predictive")
-    columns = _as_columns(L, problem.prior.size, targets)
+    columns = _as_columns(L, problem, targets)
     forward_map_of(model).check_same(columns)
     first, *others = split_by_gaps(replace(problem.system(), batch=torch.atleast_2d(targets).T))
     if others:
@@ -124,13 +128,18 @@ def _check_order(shape: tuple[int, ...], prior: Prior) -> None:
             )
 
 
-def _as_columns(L: Any, size: int, like: Tensor) -> Tensor:
+def _as_columns(L: Any, problem: InverseProblem, like: Tensor) -> Tensor:
     """The dense Lᵀ (n, p), still differentiable."""
     refuse_tangent(L)
     if isinstance(L, Tensor) and L.requires_grad and L.ndim in (1, 2):
-        matrix = torch.atleast_2d(L.to_dense()).to(like)
+        weights = torch.atleast_2d(L)
     else:
-        matrix = functionals(L).to(like).with_gradients().to_dense()
+        weights = functionals(L).to(like).with_gradients()
+    count, size = weights.shape[0], problem.prior.size
+    entries = _ARRAYS_HELD * count * (size + len(problem.observed) + count)
+    task, cure = f"The covariance of {count} quantities", "Use posterior().predict(L)"
+    problem.workspace.require(entries * like.element_size(), task, cure)
+    matrix = weights.to_dense().to(like)
     if matrix.shape[1] != size or not matrix.isfinite().all():
         raise ValueError(
             f"L must be finite, with a column for each of the {size} unknowns, but has shape "

@@ -91,8 +91,8 @@ def cross_validate(
         model: With its θ fitted.
         folds: Their number, for a random split; or (m,) labels, to keep data together. A complex
             datum is two rows, and needs its label twice.
-        num_samples: The samples behind a fold's variances, if exact ones are too costly and the
-            fold has more data than that.
+        num_samples: The most samples behind a fold's variances, if exact ones are too costly.
+            Fewer are taken once the result is as accurate as that many plain samples would be.
         seed: For the split, the samples, and the z-scores of counts, which are randomised.
 
     Returns:

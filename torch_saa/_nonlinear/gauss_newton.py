@@ -156,6 +156,8 @@ class GaussNewton:
         """The damped new shift, and its squared change in units of a negligible one."""
         group, variances = self._problem.workspace.group, rough.of_field()
         capped = variances.clamp_max(self._most_variance)
+        if self._parts.is_exponential:
+            self._check_finite_mean(capped)
         change = capped / 2 - shift
         # For exp this is the change in the mean of u, and otherwise that in its standard deviation.
         squares = change**2 / variances ** (1 if self._parts.is_exponential else 2)
@@ -168,6 +170,17 @@ class GaussNewton:
         # Under exp a larger shift brings a smaller variance, and the more so the larger that is.
         stiffness = 1 + (capped - 1).clamp_min(0) / 4 if self._parts.is_exponential else 1
         return group.broadcast_tensor(shift + self._damping * change / stiffness), excess
+
+    def _check_finite_mean(self, variances: Tensor) -> None:
+        """The mean of exp(u) has the factor exp(variance / 2)."""
+        largest = self._problem.workspace.group.broadcast(variances.max().item())
+        if largest / 2 > math.log(torch.finfo(variances.dtype).max):
+            values = self._problem.noise.hyperparameters().items()
+            named = "".join(f" and {x} = {y.item():.3g}" for x, y in values if y.numel() == 1)
+            raise ValueError(
+                f"With this prior{named}, the data leave the field's logarithm a variance of "
+                f"{largest:.2g}, so its mean overflows. Check those values, or fix the prior mean."
+            )
 
     def _line_search(self, proposal: Proposal) -> tuple[float, Trial | None]:
         """The share of the step to take, by backtracking, and the forward model there."""

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._operators.matrices import Identity
 from .._operators.sampling import Sampler
-from .._planning.cost_model import product_cost
-from .._planning.plan import Request
+from .._planning.plan import Request, is_trivial
 from .._planning.planned_solver import PlannedSolver
+from .._planning.posterior_work import FEWEST_SAMPLES, MOST_SAMPLES, cheap_samples, stored_samples
 from .._system.regression import Penalty, Regression, TrendFit
 from .._system.system import System
 from .._system.trends import Trends
@@ -20,12 +20,12 @@ from .solves import TIGHT, Solves
 
 # The tolerance of a sample's solve. Its error is then under 10⁻⁴ prior standard deviations.
 FOR_SAMPLES = 1e-8
-# If a product costs more than this, as `Operator.cost`, the solve for the mean takes seconds. It
-# then stops at the tolerance of a sample too.
-_COSTLY = 3e7
-# The default number of samples behind a variance lies between these, for errors of 7 % and 2 % in a
-# standard deviation. Within them, one product for each may cost this much in all.
-_FEWEST_SAMPLES, _MOST_SAMPLES, _FOR_A_MAP = 110, 1000, 2e12 / 30
+# The squared relative error of the solves that fit the mean's coefficients. It is about the
+# relative error of their variance, and far less moves the coefficients themselves.
+_FOR_A_REGRESSION = 1e-6
+# Those solves are then refined until each residual is under a share of its noise's standard
+# deviation: the first for the mean, and the second for the error of β, whose square counts.
+_FOR_THE_MEAN, _FOR_A_ROOT = 1e-3, 3e-2
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,14 @@ class Conditioned(NamedTuple):
     solved_design: Tensor
 
 
+class _Regressed(NamedTuple):
+    """A `regression`, the `solution` with each of its columns, and the `best` coefficients."""
+
+    regression: Regression
+    solution: Tensor
+    best: TrendFit
+
+
 class Conditioning:
     """The model of `system`, conditioned on its data. Each result is computed on first use.
 
@@ -76,10 +84,23 @@ class Conditioning:
     @cached_property
     def conditioned(self) -> Conditioned:
         """With the mean's coefficients as they are, unless they are to be fitted at this θ."""
-        trends = self.system.trends
-        if self.options.mean_uncertainty or trends.has_no_parameters:
-            return self._with_free_trends
-        return self._condition(trends.held())
+        trends, options = self.system.trends, self.options
+        if options.mean_uncertainty or trends.has_no_parameters or not trends.count:
+            regression, solution, best = self._with_free_trends
+        elif options.mean_uncertainty is False or options.tolerance:
+            regression, solution, best = self._regressed(trends.held())
+        else:
+            # The variances need the solves with the trends, so one block of columns serves both.
+            regression, solution, best = self._with_free_trends
+            best = best._replace(
+                coefficients=trends.coefficients, weights=regression.present_weights()
+            )
+        weights, trends = regression.combine_each(solution, best.weights), regression.trends
+        if self._is_refined:
+            residuals = regression.combine_each(regression.rhs, best.weights)
+            weights = self.solves.refined(residuals, weights, _FOR_THE_MEAN)
+        prior_mean = trends.fixed + trends.design @ best.coefficients
+        return Conditioned(prior_mean, weights, best, solution[:, 1 : 1 + trends.count])
 
     @cached_property
     def means(self) -> Tensor:
@@ -93,20 +114,33 @@ class Conditioning:
         trends = self.system.trends
         if self.options.mean_uncertainty is False or not trends.count:
             return self.identity.zeros(2, len(trends.fixed), 0)
-        _, _, best, solved_design = self._with_free_trends
-        of_mean = trends.design @ best.root
-        return torch.stack([of_mean - self.spread(solved_design @ best.weights_root), of_mean])
+        of_mean = trends.design @ self._with_free_trends.best.root
+        return torch.stack([of_mean - self.spread(self._solved_trend_root), of_mean])
+
+    @cached_property
+    def cheap_samples(self) -> int:
+        """The number of samples that take too little time to be worth sparing."""
+        return cheap_samples(self.solves.system, self.solves.decision(1))
 
     @property
     def num_samples(self) -> int:
         """The user's number of samples behind a variance, or as many as their cost allows."""
-        affordable = _FOR_A_MAP / product_cost(self.solves.system)
-        return self.options.num_samples or int(np.clip(affordable, _FEWEST_SAMPLES, _MOST_SAMPLES))
+        return self.options.num_samples or max(self.cheap_samples, FEWEST_SAMPLES)
+
+    @property
+    def num_stored(self) -> int:
+        """The number of samples that are kept, where no Gaussian describes the posterior."""
+        return self.options.num_samples or stored_samples(self.solves.system)
 
     @property
     def is_costly(self) -> bool:
-        """Whether the cost has lowered that number."""
-        return self.options.num_samples is None and self.num_samples < _MOST_SAMPLES
+        """Whether samples take long enough that a variance should stop once it is accurate."""
+        return self.cheap_samples < min(self.options.num_samples or MOST_SAMPLES, MOST_SAMPLES)
+
+    @property
+    def tolerance(self) -> float:
+        """That of a solve whose result is to be exact for all practical purposes."""
+        return self.options.tolerance or (TIGHT if is_trivial(self.solves.system) else FOR_SAMPLES)
 
     def covariance_times(self, columns: Tensor, tolerance: float = TIGHT) -> Tensor:
         """The posterior covariance at a known μ, times `columns` (n, k)."""
@@ -119,8 +153,7 @@ class Conditioning:
         change = self.explain(data, self.solves.solver(data.shape[1]), tolerance)
         if not self.trend_root.shape[2]:
             return change
-        _, _, best, solved_design = self._with_free_trends
-        return change + self.trend_root[0] @ ((solved_design @ best.weights_root).T @ data)
+        return change + self.trend_root[0] @ (self._solved_trend_root.T @ data)
 
     def covariance_of(self, columns: Tensor) -> Tensor:
         """The posterior covariance (p, p) of `columns`ᵀ s, with the error of a learned mean."""
@@ -170,21 +203,35 @@ class Conditioning:
         return system.prior_sampler(), system.noise_model.sampler(system.observed)
 
     @cached_property
-    def _with_free_trends(self) -> Conditioned:
-        return self._condition(self.system.trends)
+    def _with_free_trends(self) -> _Regressed:
+        return self._regressed(self.system.trends)
 
-    def _condition(self, trends: Trends) -> Conditioned:
-        is_costly = product_cost(self.solves.system) > _COSTLY
-        tolerance = self.options.tolerance or (FOR_SAMPLES if is_costly else TIGHT)
+    @cached_property
+    def _solved_trend_root(self) -> Tensor:
+        """(m, p) Ψ⁻¹ times what p independent errors of β add to the data's mean."""
+        regression, solution, best = self._with_free_trends
+        rhs, solved = (
+            x[:, 1 : 1 + len(best.weights)] @ best.weights_root for x in (regression.rhs, solution)
+        )
+        return (
+            self.solves.refined(rhs, solved, _FOR_A_ROOT)
+            if self._is_refined and rhs.numel()
+            else solved
+        )
+
+    @property
+    def _is_refined(self) -> bool:
+        """Whether the regression's solves are rough, and only their one combination is refined."""
+        return not (self.options.tolerance or torch.is_grad_enabled() or self.tolerance == TIGHT)
+
+    def _regressed(self, trends: Trends) -> _Regressed:
         regression = Regression(trends, self.system.batch, self.system.damping)
-        rhs = regression.rhs
+        rhs, solves, width = regression.rhs, self.solves, 1 + trends.count
         if torch.is_grad_enabled():
-            solution = self.solves.differentiable(self.system, rhs, tolerance)
+            solution = solves.differentiable(self.system, rhs, self.tolerance)
         else:
-            solution = self.solves.solve(rhs, self.solves.solver(rhs.shape[1]), tolerance)
-        width = 1 + trends.count
+            tolerance = _FOR_A_REGRESSION * len(rhs) if self._is_refined else self.tolerance
+            solution = solves.solve(rhs, solves.solver(rhs.shape[1]), tolerance)
         form = rhs[:, :width].T @ solution[:, :width]
         best = regression.with_gradient(regression.fit(form, self._penalty), form)
-        prior_mean = trends.fixed + trends.design @ best.coefficients
-        weights = regression.combine_each(solution, best.weights)
-        return Conditioned(prior_mean, weights, best, solution[:, 1:width])
+        return _Regressed(regression, solution, best)

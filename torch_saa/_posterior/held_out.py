@@ -9,21 +9,21 @@ from torch import Tensor
 
 from .._linalg.factorizations import cholesky
 from .._operators.matrices import Diagonal
-from .._planning.plan import Workload, plan
+from .._planning.posterior_work import FEWEST_SMOOTHED, affords_exact
 from .._support.memory import blocks
 from .._support.progress import Progress
 from .._system.system import System
 from .conditioning import Conditioning, PosteriorOptions
+from .loose_solves import LooseSolves
+from .sampled_variances import variances_left, with_draws
 from .solves import TIGHT, Solves
-from .variance import variance_of, with_draws
 
-# The closed form takes a solve for each datum, and factors a matrix for each fold. Beyond this many
-# data, or this many in a fold, that takes over a minute whatever the solver.
-_MAX_DATA, _MAX_FOLD = 30_000, 4000
+# The closed form factors a matrix for each fold, which beyond this order takes many seconds.
+_MAX_FOLD = 4000
+# Without the closed form, a fold costs about as much as this many samples.
+_SAMPLES_EACH = 64
 # Where folds are small, the columns of Ψ⁻¹ for this many data are found at once.
 _BATCH = 256
-# The tolerance of a sample's solve. It can add this multiple of the prior variance to a variance.
-_DRAW_TOLERANCE = 1e-5
 
 
 class HeldOut(NamedTuple):
@@ -47,16 +47,19 @@ def held_out(
     """One result for each of `folds`, which hold rising row numbers."""
     system, rows = system.for_many_products(), len(system.data)
     indices = [torch.from_numpy(x).to(columns.device) for x in folds]
-    small = rows <= _MAX_DATA and max(map(len, folds)) <= _MAX_FOLD
-    if small and plan(system, options.request, Workload("solves", rows)).is_exact:
-        return _closed_form(Solves(system, options.request), indices, columns)
+    whole = Solves(system, options.request)
+    # Each fold takes a few tight solves and some samples, besides a preconditioner of its own.
+    samples = len(folds) * _SAMPLES_EACH
+    is_small = max(map(len, folds)) <= _MAX_FOLD
+    if is_small and affords_exact(system, whole.decision(_SAMPLES_EACH), rows, samples):
+        return _closed_form(whole, indices, columns)
     cuts = Progress(None, "cross-validation").over(list(blocks(len(folds), 1, 1)), "folds")
     return (_by_solving(system, options, indices[cut.start], columns) for cut in cuts)
 
 
 def _closed_form(whole: Solves, folds: list[Tensor], columns: Tensor) -> Iterator[HeldOut]:
     """The errors of a fold have the inverse of its block of Ψ⁻¹ as their covariance."""
-    solver = whole.solver(len(columns))
+    solver = whole.solver(len(columns), exact=True)
     solved = whole.solve(columns, solver, TIGHT)
     form = columns.T @ solved
     for cut in blocks(len(folds), max(map(len, folds)), _BATCH):
@@ -82,33 +85,37 @@ def _by_solving(
     system: System, options: PosteriorOptions, rows: Tensor, columns: Tensor
 ) -> HeldOut:
     kept = torch.ones_like(system.data, dtype=torch.bool).index_fill_(0, rows, False)
-    rest = Conditioning(system.on_rows(kept), options)
-    count = rest.num_samples
-    solver = rest.solves.solver(min(len(rows), count))
+    others = system.on_rows(kept)
+    solves = Solves(others, options.request, fewest_columns=FEWEST_SMOOTHED)
+    rest = Conditioning(others, options, solves=solves)
 
-    def predict(whole: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-        solved = torch.zeros_like(whole)
-        solved[kept] = rest.solves.solve(whole[kept], solver, tolerance)
-        return system.psi.times(solved)[rows], solved
+    def predicted(solved: Tensor) -> Tensor:
+        """The held-out data that go with solutions for the others."""
+        spread = solved.new_zeros(len(kept), solved.shape[1])
+        spread[kept] = solved
+        return system.psi.times(spread)[rows]
 
-    predicted, solved = predict(columns, TIGHT)
-    variances = torch.zeros_like(predicted[:, 0])
-    if isinstance(system.noise, Diagonal):
-        of_signal = variance_of(rest, system.on_rows(~kept).forward)[0]
-        variances = of_signal + system.noise.diagonal()[rows]
-    elif len(rows) <= count:
-        for block in rest.solves.column_blocks(len(rows), "variances"):
+    solved = solves.solve(columns[kept], solves.solver(columns.shape[1]), rest.tolerance)
+    errors, form = columns[rows] - predicted(solved), columns[kept].T @ solved
+    if len(rows) <= min(rest.num_samples, max(rest.cheap_samples, _SAMPLES_EACH)):
+        variances, solver = torch.zeros_like(errors[:, 0]), solves.solver(len(rows))
+        for block in solves.column_blocks(len(rows), "variances"):
             pushed = system.psi.times(_units(rows[block], columns))
-            variances[block] = (pushed[rows] - predict(pushed, TIGHT)[0])[block].diagonal()
-    else:
-        whole = Conditioning(system, options)
+            explained = predicted(solves.solve(pushed[kept], solver, rest.tolerance))
+            variances[block] = (pushed[rows] - explained)[block].diagonal()
+        return HeldOut(rows, errors, variances, form)
+    # Independent noise adds a known variance to that of the signal, which alone needs samples.
+    is_white = isinstance(system.noise, Diagonal)
+    known = system.noise.diagonal()[rows] * is_white
+    whole = Conditioning(system, options)
+    loose = LooseSolves(solves, solves.solver(1), predicted, rest.num_samples)
 
-        def errors(rng: np.random.Generator, width: int) -> Tensor:
-            data = whole.simulate(rng, width)[1]
-            return data[rows] - predict(data, _DRAW_TOLERANCE)[0]
+    def sampled_errors(rng: np.random.Generator, count: int) -> Tensor:
+        fields, data = whole.simulate(rng, count)
+        truths = (system.forward.times(fields) if is_white else data)[rows]
+        return truths - loose(data[kept], lambda x: known + variances_left(truths, x))
 
-        variances = with_draws(rest, variances, errors)[0]
-    return HeldOut(rows, columns[rows] - predicted, variances, columns.T @ solved)
+    return HeldOut(rows, errors, with_draws(rest, known, sampled_errors)[0], form)
 
 
 def _units(rows: Tensor, like: Tensor) -> Tensor:

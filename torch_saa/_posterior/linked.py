@@ -57,11 +57,11 @@ class _LinkedSamples:
         return self._link.moments(self._latent.mean, variance)[0]
 
     def effective_sample_size(self) -> float:
-        return self._views.current().conditioning.num_samples
+        return self._views.current().conditioning.num_stored
 
     def prior_samples(self) -> Tensor:
         posterior = self._views.current().conditioning
-        count, seed = posterior.num_samples, posterior.options.seed
+        count, seed = posterior.num_stored, posterior.options.seed
         found = prior_samples(posterior.system.prior, self._views.steps, count, seed)
         return self._link.function(found)
 
@@ -82,7 +82,7 @@ class _LinkedSamples:
         self, maps: tuple[Operator, ...], mapped: Callable[[Tensor], Tensor]
     ) -> Tensor:
         posterior = self._views.current().conditioning
-        count, seed, name = posterior.num_samples, posterior.options.seed, tuple(map(id, maps))
+        count, seed, name = posterior.num_stored, posterior.options.seed, tuple(map(id, maps))
         sources = posterior, maps, tuple(map(fingerprint, maps))
         return self._cache.get(
             name, sources, lambda: self.new_samples(count, seed, mapped if maps else None)

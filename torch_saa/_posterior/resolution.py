@@ -9,16 +9,14 @@ from torch import Tensor
 
 from .._operators.matrix_free import FunctionOperator
 from .._planning.planned_solver import PlannedSolver
-from .._solvers.solver import DirectSolver
+from .._planning.posterior_work import affords_exact
 from .._support.random import generator, rademacher
 from .conditioning import Conditioning
-from .solves import TIGHT
-from .variance import is_affordable
+from .loose_solves import LooseSolves
+from .sampled_variances import rough_variances
 
 # The estimate of the diagonal is repeated this many times with other signs, which gives its error.
 _REPEATS = 4
-# The squared relative error of a probe's solve, which is far below its sampling error.
-_LOOSE = 1e-6
 
 
 class Resolution(FunctionOperator):
@@ -64,14 +62,15 @@ def kernels(posterior: Conditioning, functionals: Tensor) -> Tensor:
 def resolution_diagonal(posterior: Conditioning) -> tuple[Tensor, Tensor]:
     """The diagonal (n,) of the resolution matrix, and its Monte Carlo standard error."""
     forward, solves, samples = posterior.system.forward, posterior.solves, posterior.num_samples
-    (rows, size), solver = forward.shape, solves.solver(posterior.num_samples)
-    total, count = forward.zeros(size), min(forward.shape)
-    is_direct = isinstance(solver.solver, DirectSolver)
-    if count > samples and not (is_direct and is_affordable(posterior, count, is_direct)):
+    (rows, size), count = forward.shape, min(forward.shape)
+    is_direct = affords_exact(solves.system, solves.decision(1), count, samples)
+    if count > samples and not is_direct:
         return _probed(posterior)
+    total, solver = forward.zeros(size), solves.solver(count, exact=is_direct)
     for block in solves.column_blocks(count, "solves"):
         if size <= rows:
-            total[block] = resolved(posterior, forward.unit_vectors(block))[block].diagonal()
+            solved = _solved(posterior, forward.times(forward.unit_vectors(block)), solver)
+            total[block] = posterior.spread(solved)[block].diagonal()
         else:
             units = forward.mT.unit_vectors(block)
             pulled = forward.t_times(_solved(posterior, units, solver))
@@ -92,18 +91,23 @@ def _probed(posterior: Conditioning) -> tuple[Tensor, Tensor]:
     count = max(posterior.num_samples // _REPEATS, 1)
     colours = torch.from_numpy(np.argsort(order) % count).to(system.data.device)
     signs = rademacher(rng, size, _REPEATS, system.data)
-    estimates, solver = torch.zeros_like(signs), posterior.solves.solver(count * _REPEATS)
+    estimates, solver = torch.zeros_like(signs), posterior.solves.sampling_solver(count * _REPEATS)
+    # Each probe is scaled to the noise, so that a tolerance in nats means what it does for data.
+    seen = system.forward.times(signs) / system.noise.diagonal().sqrt()[:, None]
+    scale = (count / seen.square().mean()).sqrt().nan_to_num(1, 1)
+    solves = LooseSolves(posterior.solves, solver, posterior.spread, count * _REPEATS)
     for block in posterior.solves.column_blocks(count * _REPEATS, "probes"):
         numbers = torch.arange(block.start, block.stop, device=colours.device)
         probes = signs[:, numbers // count] * (colours[:, None] == numbers % count)
-        found = posterior.spread(_solved(posterior, system.forward.times(probes), solver, _LOOSE))
+        # What a probe makes of the other cells is the estimate's noise, which bounds the bias.
+        found = solves(scale * system.forward.times(probes), rough_variances) / scale
         estimates.index_add_(1, numbers // count, probes * found)
     return estimates.mean(dim=1), estimates.std(dim=1) / _REPEATS**0.5
 
 
-def _solved(
-    posterior: Conditioning, rhs: Tensor, solver: PlannedSolver, accuracy: float = TIGHT
-) -> Tensor:
+def _solved(posterior: Conditioning, rhs: Tensor, solver: PlannedSolver) -> Tensor:
     """Ψ⁻¹ `rhs`. A tolerance in nats has a unit, so each column is scaled to the noise first."""
     sizes = (rhs / posterior.system.noise.diagonal().sqrt()[:, None]).norm(dim=0)
-    return sizes * posterior.solves.solve(rhs / sizes.masked_fill(sizes == 0, 1), solver, accuracy)
+    return sizes * posterior.solves.solve(
+        rhs / sizes.masked_fill(sizes == 0, 1), solver, posterior.tolerance
+    )
