@@ -1,6 +1,6 @@
-"""Problems at the scale of real surveys, with default options.
+"""Memory, ranks and the largest size. `whole_job.py` has the times of ordinary use.
 
-Each row runs in a process of its own, on one thread unless stated. Times are wall seconds.
+Each row runs in a process of its own, on one thread. Times are wall seconds.
 """
 
 import os
@@ -16,7 +16,6 @@ import common
 import large_problems
 import numpy as np
 import scipy.sparse
-import torch
 from torch import distributed
 
 import torch_saa as saa
@@ -24,14 +23,6 @@ import torch_saa as saa
 # Each problem, and its size under --small.
 PROBLEMS = {
     "gravity": (large_problems.gravity, 12),
-    "gravity_mapped": (large_problems.gravity, 12),
-    "gravity_gap": (large_problems.gravity_gap, 12),
-    "earthquakes": (large_problems.earthquakes, 15),
-    "daily_images": (large_problems.daily_images, 10),
-    "photograph": (large_problems.photograph, 32),
-    "soundings": (large_problems.soundings, 25),
-    "clean_image": (large_problems.clean_image, 24),
-    "short_paths": (large_problems.short_paths, 12),
     "long_rays": (large_problems.long_rays, 12),
     "wide_footprints": (large_problems.wide_footprints, 12),
     "point_data": (large_problems.point_data, 100),
@@ -87,43 +78,21 @@ def solve(problem):
     return result, posterior, posterior.mean.numpy()
 
 
-def fit_row(make, with_map):
+def mapped_row(make):
     problem = make()
-    (result, posterior, mean), seconds = common.timed(lambda: solve(problem))
-    row = result.evaluations, f"{result.products:,}", f"{seconds:.1f}", common.peak_gigabytes()
-    of_map = map_row(posterior, mean - problem.truth) if with_map else ("",) * 4
-    return *row, *of_map, "yes" if result.converged and posterior.converged else "no"
+    (result, posterior, _), seconds = common.timed(lambda: solve(problem))
+    is_converged = result.converged and posterior.converged
+    return f"{seconds:.1f}", common.peak_gigabytes(), "yes" if is_converged else "no"
 
 
-def map_row(posterior, errors):
-    deviations, seconds = common.timed(lambda: posterior.stddev.numpy())
-    # A deviation's relative error is half that of its variance.
-    stated = (posterior.variance_error / posterior.variance / 2).square().mean().sqrt()
-    coverage = np.mean(abs(errors) < 1.96 * deviations)
-    return f"{seconds:.1f}", f"{stated:.1%}", f"{coverage:.1%}", common.peak_gigabytes()
-
-
-def fits(args):
-    """A fit, its mean and its map of deviations. The peak includes building or mapping A"""
+def mapped(args):
+    """A fit and its mean, with a dense A that is memory-mapped"""
 
     def row(name):
-        if name != "gravity_mapped":
-            return common.isolated(fit_row, maker(name, args), not args.no_maps)
-        with from_disk(maker(name, args)) as mapped:
-            return common.isolated(fit_row, mapped, not args.no_maps)
+        with from_disk(maker(name, args)) as loaded:
+            return common.isolated(mapped_row, loaded)
 
-    header = (
-        "Evaluations",
-        "Products",
-        "Fit and mean (s)",
-        "Peak",
-        "Deviations (s)",
-        "Their stated error",
-        "95 % coverage",
-        "Their peak",
-        "Converged",
-    )
-    report(args, header, row, [x for x in PROBLEMS if x not in (*SPARSE, "point_data")])
+    report(args, ("Seconds", "Peak", "Converged"), row, ("gravity",))
 
 
 def sparse_row(make):
@@ -149,22 +118,6 @@ def sparse(args):
 
     header = ("A", "Loaded", "With the model", "Fitted", "Peak")
     report(args, header, row, SPARSE)
-
-
-def seconds_on_threads(make, count):
-    torch.set_num_threads(count)
-    problem = make()
-    return common.timed(lambda: solve(problem))[1]
-
-
-def threads(args):
-    """A fit and its mean, on one torch thread and on two"""
-
-    def row(name):
-        one, two = (common.isolated(seconds_on_threads, maker(name, args), x) for x in (1, 2))
-        return f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"
-
-    report(args, ("One (s)", "Two (s)", "Speed-up"), row, ("gravity", "photograph"))
 
 
 def measured_fit(problem):
@@ -234,10 +187,9 @@ def huge(args):
 
 OPTIONS = {
     "--small": {"action": "store_true", "help": "shrink every problem, to check the script"},
-    "--no-maps": {"action": "store_true", "help": "leave out the deviations"},
     "--only": {"action": "append", "choices": list(PROBLEMS), "help": "may be given several times"},
 }
 
 if __name__ == "__main__":
     common.use_one_thread()
-    common.run(__doc__, fits, sparse, threads, shards, huge, options=OPTIONS)
+    common.run(__doc__, mapped, sparse, shards, huge, options=OPTIONS)

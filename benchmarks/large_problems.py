@@ -21,8 +21,10 @@ class Problem:
     data: np.ndarray
     prior: saa.Prior
     truth: np.ndarray
+    likelihood: Any = None
 
     def model(self, **options):
+        options = {"likelihood": self.likelihood} | options
         return saa.InverseModel(self.operator, self.data, self.prior, drop_missing=True, **options)
 
 
@@ -57,6 +59,50 @@ def as_csr(matrix):
 
 def identity(count):
     return scipy.sparse.eye_array(count, format="csr")
+
+
+def ct(size=128, angles=90):
+    """The head phantom on size² cells, under `size` parallel beams from each angle."""
+    head = saa.problems.ct(size, angles)
+    prior = saa.MaternPrior(head.grid, 0.5)
+    return Problem(head.operator, head.data.numpy(), prior, head.truth.numpy())
+
+
+def ct_rays(count):
+    """The same with about `count` rays, and 1.4 times as many cells."""
+    size = round((1.4 * count) ** 0.5)
+    return ct(size, count // size)
+
+
+def readings(count, seed):
+    """Scattered places (count, 2), and a smooth field's values there."""
+    rng = np.random.default_rng(seed)
+    places, waves = np.random.default_rng(0).random((count, 2)), rng.standard_t(3, (2, 300)) / 0.15
+    return places, np.cos(places @ waves + rng.uniform(0, 2 * np.pi, 300)).sum(axis=1) / 150**0.5
+
+
+def kriging(count):
+    """`count` scattered points, each seen directly, with the default prior."""
+    places, truth = readings(count, seed=1)
+    return Problem(identity(count), noisy(truth, 0.1), saa.MaternPrior(places), truth)
+
+
+def cokriging(count):
+    """Two correlated quantities. One is read at all sites, and the other at a quarter of them."""
+    sites = 4 * count // 5
+    (places, first), (_, other) = readings(sites, seed=1), readings(sites, seed=2)
+    truth, seen = np.r_[first, 16 * first + 12 * other], np.arange(count)
+    groups = (seen >= sites).astype(int)
+    data, prior = noisy(truth[seen], 0.1 + groups), saa.MultitaskPrior(saa.MaternPrior(places), 2)
+    return Problem(identity(2 * sites)[seen], data, prior, truth, saa.GaussianNoise(groups=groups))
+
+
+def gappy_image(count):
+    """A square image with `count` pixels in view, and a third as many under clouds."""
+    grid = saa.Grid((round((count / 0.75) ** 0.5),) * 2)
+    truth, cover = (random_field(grid.shape, grid.shape[0] / 8, seed) for seed in (1, 2))
+    data = under_clouds(noisy(truth, 0.1), cover, 0.25)
+    return Problem(identity(len(grid)), data, saa.MaternPrior(grid), truth)
 
 
 def gravity(size=64, part=0, parts=1):

@@ -82,6 +82,17 @@ def mapping(build):
     return prepare
 
 
+def default_map(name, *sizes):
+    """The work is a map with default options. The answer is its stated relative error."""
+
+    def prepare():
+        saa.fit(model := getattr(large_problems, name)(*sizes).model())
+        posterior = model.posterior()
+        return lambda: (posterior.variance_error / posterior.variance).square().mean().sqrt().item()
+
+    return prepare
+
+
 def cold_solve(solves, rhs, solver, tolerance):
     return Solves.solve(solves, rhs, solver, tolerance)
 
@@ -169,7 +180,7 @@ SWITCHES = [
     ),
     Switch(
         "a trial of loose solves for a map",
-        {"_posterior.variance._FOR_A_TRIAL": math.inf},
+        {"_posterior.loose_solves._LOOSEST": 1e-12},
         "CT on 64²",
         mapping(partial(of_problem, saa.problems.ct, 64, 45)),
     ),
@@ -182,7 +193,25 @@ SWITCHES = [
     Switch(
         "kriging from the nearest data in a map",
         {"_posterior.variance.local_prediction": nothing},
-        "an image under clouds, 90 × 150",
-        mapping(lambda: large_problems.cloudy_image(90).model()),
+        "cokriging of 7,000 data",
+        default_map("cokriging", 7000),
+    ),
+    Switch(
+        "a map's early stop",
+        {"_posterior.sampled_variances._TARGET": 1e-9},
+        "CT on 96²",
+        default_map("ct", 96),
+    ),
+    Switch(
+        "four first samples for a map of many cells",
+        {"_posterior.sampled_variances._MANY_CELLS": math.inf},
+        "a photograph on 720²",
+        default_map("photograph", 720),
+    ),
+    Switch(
+        "a map of a volume is smoothed in layers",
+        {"_posterior.smoothing._LAYER_WIDTHS": ()},
+        "the map of gravity at full size",
+        default_map("gravity"),
     ),
 ]

@@ -100,7 +100,9 @@ def filtered_sampler(covariance, *, clip=False, rough=False):
     """Samples by filtering float64 white noise, whatever the size of the circulant."""
     root = covariance._spectrum.clamp_min(0).sqrt()
     multiplier = covariance._as_multiplier(root / root.max())
-    covariance._synthesized = lambda _, rng, count: covariance._filtered(multiplier, rng, count)
+    covariance._synthesized = lambda _, rough, rng, rows: covariance._filtered(
+        multiplier, rng, rows
+    )
     return SAMPLER(covariance, clip=clip, rough=rough)
 
 
@@ -123,8 +125,8 @@ def product_by_columns(forward, basis):
 GRAVITY = "a fit with a dense float32 A, 3,000 × 128²"
 SWITCHES = [
     Switch(
-        "a few columns are multiplied as rows",
-        {"_operators.matrices._dense_product": plain_product},
+        "a dense product with few columns has kernels of its own",
+        {"_operators.matrices.dense_product": plain_product},
         GRAVITY,
         fit_of(dense_gravity),
     ),
@@ -172,7 +174,7 @@ SWITCHES = [
     ),
     Switch(
         "cache-sized blocks (kept because some block size must bound the memory)",
-        {"_operators.operator._CPU_BLOCK": 2**25},
+        {"_support.memory._CPU_BLOCK": 2**25},
         "a fit of cloudy_image(100)",
         fit_of(lambda: large_problems.cloudy_image(100).model),
     ),
@@ -187,6 +189,24 @@ SWITCHES = [
         {"_operators.circulant._NEGLIGIBLE_IF_HUGE": 1e-5},
         "16 prior samples on 600², of long range",
         samples_of(0.3, 16),
+    ),
+    Switch(
+        "sparse products with wide blocks use embedding_bag",
+        {"_operators.csr._FEWEST_FOR_A_BAG": math.inf},
+        "a CT fit on 128²",
+        fit_of(lambda: large_problems.ct(128).model),
+    ),
+    Switch(
+        "row selections are indexing",
+        {"_operators.csr.CsrProduct._selection": None},
+        "a fit of 72 daily images of 60²",
+        fit_of(lambda: large_problems.daily_images(60).model),
+    ),
+    Switch(
+        "large arrays ask for huge pages",
+        {"_support.arrays._HUGE_PAGES_FROM": math.inf},
+        "a fit of 5,000 scattered points",
+        fit_of(lambda: large_problems.kriging(5000).model),
     ),
     Switch(
         "triangular products in panels",

@@ -8,6 +8,7 @@ import common
 import large_problems
 import numpy as np
 import scipy.sparse
+import surveys
 import torch
 from scipy.spatial import KDTree
 
@@ -189,6 +190,18 @@ SWITCHES = [
         {"_domains.kernel.BoundKernel.kept": lambda _, source, compute, power=1: compute()},
         "soundings at 22,500 points",
         large("soundings", 150),
+    ),
+    Switch(
+        "a kernel's derivatives come with its values",
+        {"_domains.expansion._MOST_PARAMETERS": 0},
+        "kriging of 5,000 points",
+        large("kriging", 5000),
+    ),
+    Switch(
+        "rough samples of many points skip Lanczos",
+        {"_domains.points.MAX_DENSE_ORDER": math.inf},
+        "middle survey 9024",
+        fitting(lambda: surveys.middle_survey(9024).model()),
     ),
     Switch(
         "Vecchia neighbours by measured divergence",

@@ -201,8 +201,26 @@ SWITCHES = [
         evaluating(partial(smooth_rays, 2.5, 1e-4, 0.2)),
     ),
     Switch(
+        "a poor basis is shrunk and applied once in a step",
+        {"_planning.cost_model._MANY_STEPS": math.inf},
+        "CT on 128²",
+        problems.made_up("CT"),
+    ),
+    Switch(
+        "a fit keeps its plan and its preconditioner",
+        {"_fit.term._SAME_PLAN": -1, "_fit.term.repays_rebuilding": lambda *_: True},
+        "earthquakes over 60² × 24",
+        problems.full_size("earthquakes", 60),
+    ),
+    Switch(
+        "a denser sparse preconditioner after an overrun",
+        {"_planning.candidates._DENSER": 1},
+        "middle survey 9029",
+        problems.middle_survey(9029),
+    ),
+    Switch(
         "Lanczos in float32",
-        {"_planning.plan._WORTH_SINGLE": math.inf},
+        {"_planning.workload._WORTH_SINGLE": math.inf},
         "gravity over 40² × 10",
         problems.full_size("gravity", 40),
     ),
