@@ -182,8 +182,15 @@ def test_a_large_covariance_with_one_bad_block_is_refused(form, entries):
 
 
 @pytest.mark.parametrize("dispersion", [1e-12, 1e-7])
-def test_counts_that_say_nothing_name_their_dispersion(dispersion):
+@pytest.mark.parametrize("variance", [None, 1])
+def test_counts_that_say_nothing_name_their_dispersion(dispersion, variance):
     noise = saa.NegativeBinomialNoise(dispersion)
-    built = model(np.eye(12), np.arange(12), likelihood=noise, link="exp")
+    built = model(
+        np.eye(12),
+        np.arange(12),
+        saa.MaternPrior(GRID, variance=variance),
+        likelihood=noise,
+        link="exp",
+    )
     with pytest.raises(ValueError, match=f"dispersion = {dispersion:g}"):
         built.posterior().mean.sum()

@@ -175,12 +175,7 @@ class GaussNewton:
         """The mean of exp(u) has the factor exp(variance / 2)."""
         largest = self._problem.workspace.group.broadcast(variances.max().item())
         if largest / 2 > math.log(torch.finfo(variances.dtype).max):
-            values = self._problem.noise.hyperparameters().items()
-            named = "".join(f" and {x} = {y.item():.3g}" for x, y in values if y.numel() == 1)
-            raise ValueError(
-                f"With this prior{named}, the data leave the field's logarithm a variance of "
-                f"{largest:.2g}, so its mean overflows. Check those values, or fix the prior mean."
-            )
+            raise self._problem.overflow("its mean")
 
     def _line_search(self, proposal: Proposal) -> tuple[float, Trial | None]:
         """The share of the step to take, by backtracking, and the forward model there."""

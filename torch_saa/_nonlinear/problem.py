@@ -145,8 +145,7 @@ class InverseProblem:
     @torch.no_grad()
     def linearize(self, trial: Trial) -> Linearization:
         """Add the Jacobian to the latest `trial`."""
-        if not trial.expected.isfinite().all():
-            raise ValueError("The model has no value at its last field. Build it again.")
+        self._check_finite(trial.expected)
         assert self.nonlinearity is not None
         centre, shift, expected, link, jacobian = trial
         mean = centre - shift if shift is not None and self.nonlinearity.is_exponential else centre
@@ -154,6 +153,23 @@ class InverseProblem:
         if link is not None:
             expansion = Expansion(mean, link.function(centre), link.slope(centre))
         return Linearization(centre, shift, expected, jacobian(), mean, expansion)
+
+    def overflow(self, what: str) -> ValueError:
+        """The error for data that say so little of the field that `what` overflows."""
+        values = self.noise.hyperparameters().items()
+        named = "".join(f" and {x} = {y.item():.3g}" for x, y in values if y.numel() == 1)
+        return ValueError(
+            f"With this prior{named}, the data leave the field so free that {what} overflows. "
+            "Check those values, or give the prior a fixed mean."
+        )
+
+    def _check_finite(self, expected: Tensor) -> None:
+        law = self.observation
+        if (expected if law is None else law.variances(expected)).isfinite().all():
+            return
+        if expected.isfinite().all():
+            raise self.overflow("the variance of the counts")
+        raise ValueError("The model has no value at its last field. Build it again.")
 
     def _jacobian_of(self, response: Response) -> Workspace:
         (operator, unusable), observed = response.jacobian(), self.observed.cpu().numpy()
