@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import empty
+from .._support.arrays import empty, sent
 
 # The first segment holds this number of steps, and each later one as many as all before it. The
 # number is untuned: more segments take more calls, and longer ones reserve more memory.
@@ -64,8 +64,8 @@ class KrylovSpaces:
     def combine(self, row: int, weights: np.ndarray) -> Tensor:
         """Return a linear combination (m,) of the last sides of one column's vectors."""
         like = self._segments[0].vectors
-        sent = to_device(weights, like).to(like.dtype)
-        first, *others = (sent[steps] @ basis[:, -1] for steps, basis in self._basis(row))
+        factors = to_device(weights, like).to(like.dtype)
+        first, *others = (factors[steps] @ basis[:, -1] for steps, basis in self._basis(row))
         return sum(others, first)
 
     def _basis(self, row: int) -> Iterator[tuple[slice, Tensor]]:
@@ -81,4 +81,4 @@ class KrylovSpaces:
 
 def to_device(array: np.ndarray, like: Tensor) -> Tensor:
     """`array` on the device of `like`, without a wait."""
-    return torch.from_numpy(array).to(like.device, non_blocking=True)
+    return sent(torch.from_numpy(array), like.device)

@@ -27,8 +27,8 @@ Overrun = tuple[Preconditioner | None, float]
 _USUAL_STEPS = 8
 # The second sparse preconditioner that is considered has this many times the usual neighbours.
 _DENSER = 3
-# A rival that has not run is taken to need this multiple of its predicted time, since one that is
-# called on after an overrun mostly does.
+# Predicted times are often too short for the candidates that follow an overrun. So a candidate that
+# has not run is taken to need this multiple of its prediction.
 _OPTIMISM = 3
 # A run is abandoned after this multiple of its predicted steps, plus this number. The best rank
 # changes little with the steps, so a restart after a smaller overrun would cost more than it saves.
@@ -104,10 +104,8 @@ def _whiteners(
     if not usual.draws:
         # Smooth fields with little noise need more neighbours, which the kernel gives at no risk.
         assumed[SparseWhitener(neighbors=_DENSER * usual.count)] = 2 * _USUAL_STEPS
-    found, reason = (
-        [],
-        "Each datum sees a small area, and any low-rank basis is predicted to be slower.",
-    )
+    reason = "Each datum sees a small area, and any low-rank basis is predicted to be slower."
+    found = []
     for whitener, usual_steps in assumed.items():
         needs, steps = WhitenerNeeds(whitener, system), known.get(whitener, usual_steps)
         setup = needs.building + needs.drawing / workload.reuses

@@ -24,7 +24,8 @@ FOR_SAMPLES = 1e-8
 # relative error of their variance, and far less moves the coefficients themselves.
 _FOR_A_REGRESSION = 1e-6
 # Those solves are then refined until each residual is under a share of its noise's standard
-# deviation: the first for the mean, and the second for the error of β, whose square counts.
+# deviation. The first share is for the mean. The second is for the root of the covariance that β
+# adds, and can be larger because a variance holds only the square of its error.
 _FOR_THE_MEAN, _FOR_A_ROOT = 1e-3, 3e-2
 
 
@@ -213,15 +214,13 @@ class Conditioning:
         rhs, solved = (
             x[:, 1 : 1 + len(best.weights)] @ best.weights_root for x in (regression.rhs, solution)
         )
-        return (
-            self.solves.refined(rhs, solved, _FOR_A_ROOT)
-            if self._is_refined and rhs.numel()
-            else solved
-        )
+        if self._is_refined and rhs.numel():
+            return self.solves.refined(rhs, solved, _FOR_A_ROOT)
+        return solved
 
     @property
     def _is_refined(self) -> bool:
-        """Whether the regression's solves are rough, and only their one combination is refined."""
+        """Whether the regression's solves are loose, so that what is made of them is refined."""
         return not (self.options.tolerance or torch.is_grad_enabled() or self.tolerance == TIGHT)
 
     def _regressed(self, trends: Trends) -> _Regressed:

@@ -140,7 +140,7 @@ def _projected(operator: Operator) -> Tensor:
 
 
 def _stored_diagonal(operator: Operator) -> Tensor:
-    """(n,) ones stand in for a diagonal that would take a product for each entry."""
+    """The diagonal (n,) if it is stored. Otherwise it is too costly, and ones stand in for it."""
     if (matrix := stored_sparse(operator)) is not None:
         return torch.from_numpy(matrix.diagonal()).to(operator.zeros(0))
     is_stored = operator.has_entries or reads_rows(operator)
