@@ -1,10 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-OLDEST ?= .venv/oldest
 ECOSYSTEM ?= .venv/ecosystem
 INSTALLED := .venv/installed
 
-.PHONY: demo docs lint test test-ecosystem test-oldest format wheel-check setup
+.PHONY: demo docs lint test test-ecosystem format wheel-check setup
 
 demo: setup
 	$(BIN)/python examples/demo.py
@@ -21,16 +20,10 @@ lint: setup
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(OPTIONS)
 
-# In an environment of its own, which takes several GB: PyPI's old torch comes with CUDA.
-test-oldest:
-	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/pip install --quiet --constraint constraints-oldest.txt --editable ".[test]"
-	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -n auto --maxprocesses 4
-
-# In an environment of its own too. The import fails where the tests would only be skipped.
+# In an environment of its own. The import fails where the tests would only be skipped.
 test-ecosystem:
 	$(PYTHON) -m venv $(ECOSYSTEM)
-	$(ECOSYSTEM)/bin/pip install --quiet --constraint constraints-ecosystem.txt --editable ".[test,ecosystem]"
+	$(ECOSYSTEM)/bin/pip install --quiet --constraint constraints.txt --editable ".[test,ecosystem]"
 	$(ECOSYSTEM)/bin/python -c "import deepinv, pyro, simpeg"
 	OMP_NUM_THREADS=1 $(ECOSYSTEM)/bin/python -m pytest tests/test_outside_tools.py
 

@@ -112,7 +112,7 @@ def table3(args):
 
     printed = ((1, 2, 3), (11.25, 16.38, 22.25), (3.85, 4.05, 7.08), (34.82, 157.05, None))
     header = ("m", "Steps", "Exact time over SLQ time", "Error in standard errors")
-    table(header, map(row, *printed))
+    table(header, map(row, *printed, strict=True))
 
 
 def table4(args):
@@ -143,7 +143,7 @@ def table4(args):
         "Error in standard errors",
     )
     printed = ((saa.ChebyshevBasis((5, 10, 10)), None), (87, 44), (122, 303), (4, 36))
-    table((*header, "Exact F above the optimum"), map(row, *printed))
+    table((*header, "Exact F above the optimum"), map(row, *printed, strict=True))
 
 
 if __name__ == "__main__":

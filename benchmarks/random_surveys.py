@@ -189,7 +189,8 @@ class Survey:
             self.domain = saa.SpherePoints(*places.T) if "sphere" in kind else places
         self.A = self.frame_operator = operator_of(rng, self.kinds["operator"], sites, self.cells)
         if self.frames > 1:
-            self.A = scipy.sparse.block_diag([self.A] * FRAMES, format="csr")
+            frames = [scipy.sparse.csr_array(self.A)] * FRAMES
+            self.A = scipy.sparse.block_diag(frames, format="csr")
         if kind == "blocks":
             stations = rows_of(rng.integers(STATIONS, size=(rows, 1)), 0.2, STATIONS)
             self.A = scipy.sparse.hstack([scipy.sparse.csr_array(self.A), stations], format="csr")

@@ -169,7 +169,7 @@ def test_no_tensor_is_made_on_the_default_device(build, method):
     expected = workflow(build().model, method)
     with torch.device("meta"):
         found = workflow(build().model, method)
-    assert all(map(torch.equal, found, expected))
+    assert all(map(torch.equal, found, expected, strict=True))
 
 
 @pytest.mark.parametrize(

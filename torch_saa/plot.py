@@ -188,7 +188,7 @@ def history(result: FitResult, *, axes: Sequence[Axes] | None = None) -> Figure:
     # Any evaluations after the result tried another basin, or measured the curvature.
     best = count[np.argmin([abs(step.objective - result.objective) for step in steps])]
     for ax in (left, right):
-        ax.axvline(best, color="grey", linestyle=":")
+        ax.axvline(int(best), color="grey", linestyle=":")
         ax.xaxis.set_major_locator(pyplot.MaxNLocator(integer=True))
     return figure
 

@@ -99,7 +99,7 @@ def test_array_forms(form):
     given = ARRAY_FORMS[form](A), ARRAY_FORMS[form](DATA)
     before = copy.deepcopy(given)
     assert_close(answer(*given), answer())
-    assert all(map(np.array_equal, given, before))
+    assert all(map(np.array_equal, given, before, strict=True))
 
 
 @pytest.mark.parametrize("form", MATRIX_FORMS)
@@ -122,7 +122,7 @@ def test_duplicates_do_not_overflow_a_small_integer_type():
 @pytest.mark.parametrize("layout", ["row", "column"])
 def test_what_loadmat_returns(layout, tmp_path):
     scipy.io.savemat(tmp_path / "f.mat", {"A": in_halves(A), "d": DATA}, oned_as=layout)
-    file = scipy.io.loadmat(tmp_path / "f.mat")
+    file = scipy.io.loadmat(tmp_path / "f.mat", spmatrix=True)
     assert_close(answer(file["A"], file["d"]), answer())
 
 

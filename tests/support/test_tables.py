@@ -65,9 +65,10 @@ def test_rows_that_are_left_out_may_hold_anything(fill, form):
 
 
 DAYS = np.arange(24) * 2
+SPANS = DAYS.astype("timedelta64[D]")
 TIMES = {
     "nullable": pd.DataFrame({"t": np.where(KEPT, DAYS, np.nan)}).convert_dtypes(),
-    "masked dates": np.ma.array(np.datetime64("2020-02-20") + DAYS, mask=~KEPT.numpy()),
+    "masked dates": np.ma.array(np.datetime64("2020-02-20") + SPANS, mask=~KEPT.numpy()),
     "cftime": cftime.num2date(DAYS, "days since 2020-02-20", "360_day"),
     "periods": pd.period_range("2020-02-20", periods=48, freq="D")[::2],
     "zoned": pd.Series(pd.date_range("2020", periods=24, freq="2D", tz="UTC")).where(KEPT.numpy()),

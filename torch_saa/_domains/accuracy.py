@@ -37,7 +37,7 @@ class DivergenceSample(NamedTuple):
     most: int
 
     @classmethod
-    def of(cls, positions: np.ndarray, order: np.ndarray, most: int) -> "DivergenceSample":
+    def of(cls, positions: np.ndarray, order: np.ndarray, most: int) -> DivergenceSample:
         """Sample `positions` (n, dim), whose units must be those in which neighbours are found.
 
         `order` (d,) indexes the distinct ones, in the order of conditioning.

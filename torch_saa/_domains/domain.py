@@ -141,7 +141,7 @@ class Domain(ABC):
         joint = covariance, lambda positions: self._scattered(positions).sampler(kernel)
         return krige(self.embed(self.points), self.embed(locations), kernel, neighbors, joint)
 
-    def _scattered(self, positions: Tensor) -> "Domain":
+    def _scattered(self, positions: Tensor) -> Domain:
         """Return the domain on which kriging errors at `positions` (k, any) are simulated."""
         return _Positions(positions)
 

@@ -44,7 +44,7 @@ class Extension:
     offset: Tensor | None = None
     remainder: Remainder | None = None
 
-    def then(self, outer: Operator) -> "Extension":
+    def then(self, outer: Operator) -> Extension:
         """Return the p quantities that result from applying `outer` (p, q) to these."""
         outer, rest = outer.to(self.matrix.zeros(0)), self.remainder
         return Extension(
@@ -54,12 +54,12 @@ class Extension:
             rest and replace(rest, matrix=Product(outer, rest.matrix), variances=None),
         )
 
-    def after(self, inner: Operator) -> "Extension":
+    def after(self, inner: Operator) -> Extension:
         """Return these quantities with `inner` s substituted for s."""
         of_mean = None if self.of_mean is None else Product(self.of_mean, inner)
         return replace(self, matrix=Product(self.matrix, inner), of_mean=of_mean)
 
-    def scaled(self, here: Tensor, there: Tensor) -> "Extension":
+    def scaled(self, here: Tensor, there: Tensor) -> Extension:
         """Return the extension of a field whose prior standard deviation has been rescaled.
 
         The factors are `here` (n,) at the unknowns and `there` (q,) at the new locations.

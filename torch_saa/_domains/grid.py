@@ -91,7 +91,7 @@ class Grid(Domain):
         self._cells = cells if _cells is None else _cells
 
     @classmethod
-    def from_points(cls, points: ArrayLike) -> "Grid":
+    def from_points(cls, points: ArrayLike) -> Grid:
         """Return the masked grid whose cell centres are `points` (n, dim), in the order given.
 
         Args:
@@ -119,7 +119,7 @@ class Grid(Domain):
         return cls(shape, _bounds(lattices), _cells=np.asarray(cells))
 
     @classmethod
-    def from_axes(cls, *centres: ArrayLike, mask: ArrayLike | None = None) -> "Grid":
+    def from_axes(cls, *centres: ArrayLike, mask: ArrayLike | None = None) -> Grid:
         """Return the grid with these cell centres along each axis, as netCDF and xarray hold them.
 
         The centres may be rounded, descending, or dates, but must be evenly spaced.

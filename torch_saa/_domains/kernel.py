@@ -56,7 +56,7 @@ class BoundKernel:
         lags = sent(lags, self.like.device).to(self.like)
         return in_blocks(self.between_placed, lags, torch.zeros_like(lags[:1]))[:, 0]
 
-    def in_double(self) -> "BoundKernel":
+    def in_double(self) -> BoundKernel:
         """Return this kernel with float64 results, if its type is known to allow that."""
         return replace(self, like=self.like[:0].double()) if self.batched else self
 
@@ -78,7 +78,7 @@ class BoundKernel:
         lengths = self.lengths(dim)
         return lengths / lengths[0]
 
-    def without_variance(self) -> "BoundKernel":
+    def without_variance(self) -> BoundKernel:
         """Return the correlation kernel if this is a variance times one, and otherwise itself."""
         is_scaled = type(self.module) is ScaleKernel and self.module.active_dims is None
         return replace(self, module=self.module.base_kernel) if is_scaled else self

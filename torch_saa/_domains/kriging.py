@@ -52,7 +52,7 @@ def krige(
     spread = Sparse.selection(used, len(known)).to_scipy().T
     at_new = Sparse.from_scipy(both[: len(new)]).to(like)
     at_known = Sparse.from_scipy(-spread @ both[len(new) :]).to(like)
-    positions = torch.cat([new, known[used]])
+    positions = torch.cat([new, known[torch.from_numpy(used)]])
     rest = Remainder(
         Sum(at_new, Product(weights, at_known)),
         lambda: joint[0](positions),

@@ -48,7 +48,7 @@ class Region:
     @classmethod
     def around(
         cls, model: InverseModel, coordinates: Coordinates, system_of: Callable[[], System]
-    ) -> "Region":
+    ) -> Region:
         """That of `model`, whose present problem `system_of` gives."""
         with torch.no_grad():
             system = system_of()

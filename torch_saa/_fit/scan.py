@@ -166,7 +166,7 @@ class _Scan:
             x = region.clip(x + signal * self._of_signal + noise * self._of_noise)
             with self._coordinates.visiting(x):
                 value += float(self._term.penalty())
-        except (IndefiniteError, OutsideSupportError, torch.linalg.LinAlgError):
+        except IndefiniteError, OutsideSupportError, torch.linalg.LinAlgError:
             return _Profiled(math.inf, x)
         away = np.abs(x - region.default)[self._coordinates.is_length].sum()
         pull = _COARSE_PULL if self._surrogate.is_coarse else _PULL

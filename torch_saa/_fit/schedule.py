@@ -57,7 +57,7 @@ class Schedule:
     flattest: float = RIDGE
 
     @classmethod
-    def first(cls, given: Options, system: System, decision: Decision) -> "Schedule":
+    def first(cls, given: Options, system: System, decision: Decision) -> Schedule:
         """On a trivial problem probes cost little, so it gets the objective's usual number."""
         is_huge = product_cost(system) > _HUGE and not decision.is_exact
         probes = given.num_probes
@@ -71,7 +71,7 @@ class Schedule:
         is_open = "num_probes" in self.given.adaptive and not self.is_huge
         return int(math.log2(_MAX_PROBES / self.probes)) if is_open else 0
 
-    def after(self, point: Point) -> "Schedule":
+    def after(self, point: Point) -> Schedule:
         """The schedule with what an evaluation has shown."""
         if point.is_exact:
             return replace(self, is_huge=False)

@@ -58,9 +58,7 @@ class Spectrum(NamedTuple):
     rows: int
 
     @classmethod
-    def of(
-        cls, values: Tensor, along: Tensor, form: Tensor, logdet: float, rows: int
-    ) -> "Spectrum":
+    def of(cls, values: Tensor, along: Tensor, form: Tensor, logdet: float, rows: int) -> Spectrum:
         arrays = fetched([values, along, form])
         return cls(arrays[0], arrays[1], arrays[2], logdet, rows)
 
@@ -284,6 +282,7 @@ def _local_sample(system: System) -> tuple[Tensor, Projection] | None:
         return None
     device = system.data.device
     matrix = np.hstack([x[:, used].toarray() for x, used in zip(parts, seen, strict=True)])
-    nodes = [x.locations()[used].to(device) for x, used in zip(system.fields, seen, strict=True)]
+    pairs = zip(system.fields, map(torch.from_numpy, seen), strict=True)
+    nodes = [x.locations()[used].to(device) for x, used in pairs]
     operator = Dense(torch.from_numpy(matrix).to(device, torch.float64))
     return torch.from_numpy(rows).to(device), Projection(operator, nodes)

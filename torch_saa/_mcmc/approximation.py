@@ -40,7 +40,7 @@ class Approximation:
     @classmethod
     def of(
         cls, problem: InverseProblem, at: Linearization | None, options: PosteriorOptions
-    ) -> "Approximation":
+    ) -> Approximation:
         """The first one, which is that of the default posterior."""
         system, size = _system(problem, at, options), problem.prior.size
         is_open = options.request.preconditioner == "auto"
@@ -62,7 +62,7 @@ class Approximation:
         system = _system(problem, self.at, self.options)
         return ImplicitTarget(problem, Conditioning(system, options, problem.penalty))
 
-    def renewed(self, problem: InverseProblem, fields: Tensor) -> "Approximation":
+    def renewed(self, problem: InverseProblem, fields: Tensor) -> Approximation:
         """Linearised over the samples `fields` (n, k) of u. It sets any outlier weights."""
         at, parts = self.at, problem.nonlinearity
         if (mixture := problem.noise.mixture()) is not None:

@@ -54,11 +54,11 @@ class Trace(NamedTuple):
     thetas: np.ndarray
     unknowns: Tensor
 
-    def joined(self, later: "Trace") -> "Trace":
+    def joined(self, later: Trace) -> Trace:
         thetas = np.concatenate([self.thetas, later.thetas])
         return Trace(thetas, torch.cat([self.unknowns, later.unknowns]))
 
-    def part(self, cut: slice) -> "Trace":
+    def part(self, cut: slice) -> Trace:
         return Trace(self.thetas[cut], self.unknowns[cut])
 
 

@@ -28,7 +28,7 @@ class Compressed(NamedTuple):
     variances: Tensor
 
     @classmethod
-    def of(cls, problem: InverseProblem) -> "Compressed | None":
+    def of(cls, problem: InverseProblem) -> Compressed | None:
         """None unless A is a constant matrix with over twice as many rows as columns."""
         forward, is_costly = (
             problem.workspace.operator,

@@ -63,7 +63,7 @@ class Hamiltonian:
             count,
         )
 
-    def adapted(self, acceptance: float) -> "Hamiltonian":
+    def adapted(self, acceptance: float) -> Hamiltonian:
         """With the step that the recent rate of `acceptance` calls for."""
         return Hamiltonian(min(self.step * _rescaling(acceptance, _FIELD_ACCEPTANCE) ** 0.5, 1.0))
 
@@ -87,7 +87,7 @@ class CrankNicolson:
         ratio = power * math.log((_TAILS + new @ new) / (_TAILS + white @ white))
         return self.mean + self.root @ new, ratio
 
-    def adapted(self, acceptance: float, samples: np.ndarray) -> "CrankNicolson":
+    def adapted(self, acceptance: float, samples: np.ndarray) -> CrankNicolson:
         """With the moments of recent `samples` (k, K), and a step for the rate of `acceptance`."""
         covariance = np.atleast_2d(np.cov(samples.T))
         # The last covariance counts for a few samples, so that the new one is never singular.

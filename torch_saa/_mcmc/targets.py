@@ -49,7 +49,7 @@ class Target(Protocol):
     def unknowns(self, x: Tensor) -> Tensor:
         """(n + p, k) the field u, and below it the free coefficients β of its mean."""
 
-    def state_of(self, other: "Target", x: Tensor) -> Tensor:
+    def state_of(self, other: Target, x: Tensor) -> Tensor:
         """The state with the same unknowns as the state `x` of `other`, which has the same θ."""
 
 
@@ -73,7 +73,7 @@ class NormalEquations(NamedTuple):
     @classmethod
     def of(
         cls, system: System, trend_root: Tensor, compressed: Compressed | None
-    ) -> "NormalEquations":
+    ) -> NormalEquations:
         whitener = exact_whitener(system.noise)[0]
         jacobian = whitener.times(system.forward.to_dense().double())
         rhs = jacobian.T @ whitener.times(system.batch.double())

@@ -133,7 +133,7 @@ class Coordinates:
         """See `rescale`."""
         return _flatten([block.unit for block in self._blocks])
 
-    def of(self, model: Module) -> tuple["Coordinates", np.ndarray]:
+    def of(self, model: Module) -> tuple[Coordinates, np.ndarray]:
         """The coordinates of one model, in the same units; and their indices among these."""
         theirs = {id(x) for x in model.parameters()}
         blocks, place = [x for x in self._blocks if id(x.raw) in theirs], self._owned_by([model])

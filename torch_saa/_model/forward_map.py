@@ -156,7 +156,7 @@ class ForwardMap(torch.nn.Module):
             self.basis_choice = self.basis_choice.new_zeros(1 + sum(x.axes for x in fields[:1]))
         self._geometry = geometry
 
-    def _apply(self, fn: Callable[[Tensor], Any], recurse: bool = True) -> "ForwardMap":
+    def _apply(self, fn: Callable[[Tensor], Any], recurse: bool = True) -> ForwardMap:
         require_float64(lambda: fn(self.anchor))
         target = fn(self.anchor)
         if target.dtype not in (torch.float32, torch.float64):

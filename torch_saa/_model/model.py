@@ -428,7 +428,7 @@ class InverseModel(Constants, GP):
             ) from error
 
     @plain_modes
-    def _apply(self, fn: Any, recurse: bool = True) -> "InverseModel":
+    def _apply(self, fn: Any, recurse: bool = True) -> InverseModel:
         return super()._apply(fn, recurse)
 
     def _take_data(self, values: Tensor) -> None:

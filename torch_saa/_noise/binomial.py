@@ -61,7 +61,7 @@ class BinomialNoise(Constants, Noise):
     def law(self) -> Any:
         return self
 
-    def for_rows(self, observed: Tensor) -> "_Proportions":
+    def for_rows(self, observed: Tensor) -> _Proportions:
         """The likelihood of the proportions of successes in the rows that have a datum."""
         if len(self.trials) == 1:
             return _Proportions(self.trials)

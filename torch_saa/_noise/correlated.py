@@ -185,13 +185,13 @@ class CorrelatedNoise(SavedSmoothness, GaussianNoise):
     def _is_markov(self) -> bool:
         return self._coordinates.shape[1] == 1 and self.covar_module.base_kernel.nu == 0.5
 
-    def _geometry(self, observed: Tensor) -> "_Geometry":
+    def _geometry(self, observed: Tensor) -> _Geometry:
         mask = observed.cpu()
         return self._cache.get(
             "geometry", (mask, self._is_markov()), lambda: self._build_geometry(mask)
         )
 
-    def _build_geometry(self, observed: Tensor) -> "_Geometry":
+    def _build_geometry(self, observed: Tensor) -> _Geometry:
         places = observed_rows(self._coordinates, observed).numpy()
         on_a_line = places.shape[1] == 1
         if self._groups is not None:

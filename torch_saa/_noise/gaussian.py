@@ -83,7 +83,7 @@ class _Variances(Constants, Module):
         warn_of_cut_hyperparameter(value, "The noise variance", self)
         values = positive_vector(value, "The noise variance")
         if len(values) == len(self._order):
-            values = values[np.argsort(self._order)]
+            values = values[np.argsort(self._order).tolist()]
         set_positive(self, "raw_noise", values, "The noise variance")
 
 

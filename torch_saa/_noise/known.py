@@ -59,7 +59,7 @@ class KnownCovariance:
         check_rows(torch.from_numpy(self._matrix.diagonal().copy()), "covariance", observed)
         self._factored(self._rows(observed))
 
-    def on(self, observed: Tensor, like: Tensor) -> "Factored":
+    def on(self, observed: Tensor, like: Tensor) -> Factored:
         """Return the submatrix of the `observed` rows, with the dtype and device of `like`."""
         rows = self._rows(observed)
         return self._cache.get("moved", (rows, like[:0]), lambda: self._factored(rows).to(like))
@@ -67,7 +67,7 @@ class KnownCovariance:
     def _rows(self, observed: Tensor) -> Tensor:
         return observed_rows(torch.arange(self._matrix.shape[0], device="cpu"), observed.cpu())
 
-    def _factored(self, rows: Tensor) -> "Factored":
+    def _factored(self, rows: Tensor) -> Factored:
         index = rows.numpy()
         return self._cache.get(
             "factors", rows, lambda: _factor(_symmetric(self._matrix[index][:, index]))

@@ -42,7 +42,7 @@ class ScaleMixture(Protocol):
     def mark_observed(self, observed: Tensor) -> None:
         """Take note of which rows have a datum. Weights that are there already stay."""
 
-    def hand_over(self, keep_weights: bool) -> "Noise":
+    def hand_over(self, keep_weights: bool) -> Noise:
         """A twin that shares the parameters and takes the weights. This may keep a copy."""
 
     def typical_variances(self, observed: Tensor) -> Tensor:
@@ -127,7 +127,7 @@ class Noise(_GaussianLikelihoodBase, ABC):
         """What to know before trusting the present values."""
         return iter(())
 
-    def mixture(self) -> "ScaleMixture | None":
+    def mixture(self) -> ScaleMixture | None:
         """For noise that is Gaussian only given a latent weight for each datum."""
         return None
 

@@ -136,7 +136,7 @@ class StudentNoise(GaussianNoise):
         else:
             self.reweigh(None, observed)
 
-    def hand_over(self, keep_weights: bool) -> "StudentNoise":
+    def hand_over(self, keep_weights: bool) -> StudentNoise:
         twin = copy.copy(self)
         for name in ("_parameters", "_buffers"):
             object.__setattr__(twin, name, dict(getattr(self, name)))

@@ -56,7 +56,7 @@ class AutogradOperator(FunctionOperator):
         input_shape: Sequence[int],
         *,
         adjoint: Callable[[Tensor], Tensor] | None = None,
-        _products: "_Products | None" = None,
+        _products: _Products | None = None,
         _anchor: Tensor | None = None,
     ) -> None:
         found = _products or _examine(function, integers(input_shape, "input_shape"), adjoint)

@@ -73,7 +73,7 @@ class _HostArray:
         self._watched = tuple(generator(0).integers(array.shape, size=(_WATCHED, 2)).T)
         self._first_seen = array[self._watched]
 
-    def __deepcopy__(self, memo: Any) -> "_HostArray":
+    def __deepcopy__(self, memo: Any) -> _HostArray:
         return self
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:

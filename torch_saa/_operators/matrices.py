@@ -169,7 +169,7 @@ class Sparse(Operator):
         self._transposed, self._t_pointers, self._t_indices = transposed, t_pointers, t_indices
 
     @classmethod
-    def from_scipy(cls, matrix: Any, dtype: type = np.float64, *, copy: bool = True) -> "Sparse":
+    def from_scipy(cls, matrix: Any, dtype: type = np.float64, *, copy: bool = True) -> Sparse:
         """Convert any SciPy sparse matrix, on the CPU. Duplicate entries are added."""
         csr = scipy.sparse.csr_array(matrix, dtype=dtype, copy=copy)
         csr.sum_duplicates()
@@ -184,12 +184,12 @@ class Sparse(Operator):
         return cls(*map(torch.from_numpy, parts), host=[csr])
 
     @classmethod
-    def selection(cls, rows: np.ndarray, count: int) -> "Sparse":
+    def selection(cls, rows: np.ndarray, count: int) -> Sparse:
         """Return the matrix that picks the entries `rows` from a vector of length `count`."""
         return cls.from_scipy(scipy.sparse.eye_array(count, format="csr")[rows])
 
     @classmethod
-    def from_rows(cls, columns: np.ndarray, weights: np.ndarray, width: int) -> "Sparse":
+    def from_rows(cls, columns: np.ndarray, weights: np.ndarray, width: int) -> Sparse:
         """Build an (m, width) matrix from the `columns` (m, k) and `weights` (m, k) of its rows."""
         pointers = np.arange(len(columns) + 1) * columns.shape[1]
         return cls.from_scipy(

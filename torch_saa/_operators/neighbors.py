@@ -54,7 +54,7 @@ class Neighbors:
     """
 
     @classmethod
-    def nearest(cls, positions: np.ndarray, order: np.ndarray, count: int) -> "Neighbors":
+    def nearest(cls, positions: np.ndarray, order: np.ndarray, count: int) -> Neighbors:
         """Give each of `positions` (n, dim) its `count` nearest predecessors in `order` (n,)."""
         ranks = _earlier_nearest(positions[order], min(count, len(order) - 1))
         table = np.empty_like(ranks)
@@ -64,7 +64,7 @@ class Neighbors:
     @classmethod
     def in_frames(
         cls, frames: np.ndarray, cells: np.ndarray, positions: np.ndarray, count: int
-    ) -> "Neighbors":
+    ) -> Neighbors:
         """Choose neighbours for space–time data in `frames` (n,) and `cells` (n,).
 
         A third of the `count` neighbours are the nearest earlier data in the same frame, by
@@ -89,7 +89,7 @@ class Neighbors:
         return cls(table, np.lexsort([cells, frames]))
 
     @classmethod
-    def preceding(cls, order: np.ndarray, count: int) -> "Neighbors":
+    def preceding(cls, order: np.ndarray, count: int) -> Neighbors:
         """Give each row the `count` rows that come just before it in `order` (n,)."""
         ranks = np.argsort(order)[:, None] + np.arange(-count, 1)
         return cls(np.where(ranks < 0, -1, order[ranks.clip(0)]), order)
@@ -148,7 +148,7 @@ class Ordering(NamedTuple):
     rank: np.ndarray
 
     @classmethod
-    def of(cls, positions: np.ndarray, groups: int = 0, chain: bool = False) -> "Ordering":
+    def of(cls, positions: np.ndarray, groups: int = 0, chain: bool = False) -> Ordering:
         """The first `groups` coordinates of `positions` (n, dim) only separate independent groups.
 
         If `chain` is true, the points are sorted by their coordinates instead.

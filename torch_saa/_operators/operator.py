@@ -56,7 +56,7 @@ class Operator(LinearOperator):
         return max(*self.shape, *(part.width for part in self.parts))
 
     @property
-    def parts(self) -> tuple["Operator", ...]:
+    def parts(self) -> tuple[Operator, ...]:
         """The operators that this one is built from."""
         return tuple(x for x in self._args if isinstance(x, Operator))
 
@@ -113,17 +113,17 @@ class Operator(LinearOperator):
         """Return zeros with this operator's dtype and device."""
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
-    def with_gradients(self) -> "Operator":
+    def with_gradients(self) -> Operator:
         """Return the same matrix, linked to the trainable tensors that its functions now use."""
         return self.with_parts(lambda part: part.with_gradients())
 
-    def with_parts(self, change: Callable[["Operator"], "Operator"]) -> "Operator":
+    def with_parts(self, change: Callable[[Operator], Operator]) -> Operator:
         """Return an operator of the same structure, with `change` applied to each of `parts`."""
         parts = [change(x) if isinstance(x, Operator) else x for x in self._args]
         unchanged = all(new is old for new, old in zip(parts, self._args, strict=True))
         return self if unchanged else type(self)(*parts, **self._kwargs)
 
-    def in_single(self) -> "Operator":
+    def in_single(self) -> Operator:
         """Return the same matrix for float32 vectors, detached from autograd."""
 
         def narrowed(x: Any) -> Any:
@@ -138,7 +138,7 @@ class Operator(LinearOperator):
         wanted = min(self.fewest_columns * self.width, LARGEST_BLOCK)
         return blocks(count, self.width, max(cache_entries(self.device), wanted))
 
-    def converted(self, convert: Callable[[Tensor], Tensor]) -> "Operator":
+    def converted(self, convert: Callable[[Tensor], Tensor]) -> Operator:
         """Return the same operator with `convert` applied to each of its tensors."""
         return self.representation_tree()(*map(convert, self.representation()))
 
@@ -152,7 +152,7 @@ class Operator(LinearOperator):
 
     # The rest adapts the methods above to what linear_operator calls.
 
-    def to(self, *args: Any, **kwargs: Any) -> "Operator":
+    def to(self, *args: Any, **kwargs: Any) -> Operator:
         # The inherited method would turn index tensors into floats.
         target = self.zeros(0).to(*args, **kwargs)
         moved = partial(sent, device=target.device)
@@ -184,7 +184,7 @@ class Operator(LinearOperator):
     def _t_matmul(self, rhs: Tensor) -> Tensor:
         return _over_batch(self.t_times, rhs)
 
-    def _transpose_nonbatch(self) -> "Operator":
+    def _transpose_nonbatch(self) -> Operator:
         return Transposed(self)
 
     def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> Gradients:
@@ -307,7 +307,7 @@ class Cast(Wrapper):
         (self.operator,) = operator
 
     @classmethod
-    def to_single(cls, operator: Operator) -> "Cast":
+    def to_single(cls, operator: Operator) -> Cast:
         """Wrap an `operator` that cannot be converted, so that it takes float32 vectors."""
         return cls(operator.zeros(0).float(), operator=[operator])
 

@@ -119,7 +119,7 @@ class Shards(Wrapper):
         narrow = self.part.in_single()
         return Shards(narrow.zeros(0), part=[narrow], summary=self._summary)
 
-    def with_part(self, part: Operator) -> "Shards":
+    def with_part(self, part: Operator) -> Shards:
         """Return a stored matrix with rows distributed as these are. All ranks must call it."""
         cost = sum(ProcessGroup(shared=True).gather(part.cost))
         summary = replace(self._summary, cost=cost, is_matrix_free=False, are_all_dense=False)

@@ -40,7 +40,7 @@ class Graph(NamedTuple):
     @classmethod
     def of(
         cls, positions: np.ndarray, count: int, ordering: Ordering, chain: bool = False
-    ) -> "Graph":
+    ) -> Graph:
         """Choose `count` neighbours for each of `positions` (n, dim), among those before it.
 
         They are the nearest ones; or, if `chain` is true, the last ones in the `ordering`.
@@ -74,7 +74,7 @@ class Vecchia(SymmetricOperator):
         leaves: tuple[Tensor, ...],
         like: Tensor,
         expand: Expander = no_expansion,
-    ) -> "Vecchia":
+    ) -> Vecchia:
         """Build Q on `positions` (n, dim), differentiably in the kernel's parameters `leaves`."""
         positions = positions[graph.distinct.to(positions.device)]
 

@@ -105,7 +105,7 @@ class Point:
             change = np.where(self.is_minor, of_total, change)
         return float(np.abs(change).max(initial=0))
 
-    def noise_against(self, other: "Point") -> float:
+    def noise_against(self, other: Point) -> float:
         """How much the two values may differ by chance."""
         biases = self.bias + other.bias + _JUMP * (self.piece != other.piece)
         if self.epoch == other.epoch:

@@ -86,7 +86,7 @@ class State:
     failure: str = ""
 
     @classmethod
-    def at(cls, point: Point, accuracy: Accuracy) -> "State":
+    def at(cls, point: Point, accuracy: Accuracy) -> State:
         """The first state, at a `point` that was evaluated with `accuracy`."""
         guess = np.diag(np.abs(point.gradient) + 1)
         return cls(point, _own_hessian(point, guess), accuracy, failure=point.failure)
@@ -96,7 +96,7 @@ class State:
         """The curvature without its BFGS corrections, which are too noisy for error bars."""
         return _own_hessian(self.point, self.hessian)
 
-    def moved_to(self, point: Point, *, forget: bool = False) -> "State":
+    def moved_to(self, point: Point, *, forget: bool = False) -> State:
         """The new curvature gets the corrections so far, unless it is to `forget` them."""
         hessian = self.hessian
         if point.curvature is not None and self.point.curvature is not None:

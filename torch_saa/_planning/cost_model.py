@@ -131,7 +131,8 @@ class _Coverage:
 
     def _cells(self, basis: Basis) -> np.ndarray:
         """(n,) the node that is nearest to each unknown."""
-        cell, previous = np.zeros(1, dtype=int), None
+        cell: np.ndarray = np.zeros(1, dtype=int)
+        previous = None
         for axis, count in zip(self.axes, basis.nodes, strict=True):
             # A new Kronecker factor multiplies the unknowns; an axis of the same one does not.
             cell = cell if axis.factor == previous else cell[..., None]

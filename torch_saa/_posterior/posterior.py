@@ -115,7 +115,7 @@ class Posterior:
         return self._views.ask(is_converged)
 
     @property
-    def latent(self) -> "Posterior":
+    def latent(self) -> Posterior:
         """The Gaussian posterior of u, where s = link(u). With no link, this one."""
         return self
 
@@ -181,7 +181,7 @@ class Posterior:
         count, rng = draw_count(count, like, "count"), generator(seed)
         return self._views.ask(draw)
 
-    def predict(self, L: MatrixLike) -> "Posterior":
+    def predict(self, L: MatrixLike) -> Posterior:
         """The posterior of L s, without noise: a regional total, say, or rays that were held out.
 
         Args:
@@ -207,7 +207,7 @@ class Posterior:
         *,
         covariates: ArrayLike | None = None,
         scale: ArrayLike | None = None,
-    ) -> "Posterior":
+    ) -> Posterior:
         """The posterior of the field at `locations` (q, dim), in the domain's coordinates.
 
         It is kriging from the unknowns, with the variance that they leave. With a `KroneckerPrior`
@@ -235,7 +235,7 @@ class Posterior:
         prior = self._views.current().conditioning.system.prior
         return Posterior(self._views.then(kriging_step(prior, locations, covariates, scale)))
 
-    def block(self, name: str) -> "Posterior":
+    def block(self, name: str) -> Posterior:
         """The posterior of one part of a `BlockPrior`.
 
         Args:

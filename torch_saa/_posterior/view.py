@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import TypeVar
 
 import numpy as np
 import torch
@@ -24,8 +23,6 @@ from .conditioning import Conditioning
 from .resolution import resolution_diagonal
 from .variance import prior_variance_of, variance_of
 
-T = TypeVar("T")
-
 
 @dataclass(frozen=True)
 class Quantities:
@@ -42,8 +39,8 @@ class Quantities:
 
     @classmethod
     def after(
-        cls, prior: Prior, steps: tuple["Derivation", ...], identity: Operator | None = None
-    ) -> "Quantities":
+        cls, prior: Prior, steps: tuple[Derivation, ...], identity: Operator | None = None
+    ) -> Quantities:
         """Those that `steps` make of the unknowns of `prior`, at its present θ."""
         identity = Identity(prior.mean[:0], order=prior.size) if identity is None else identity
         return reduce(lambda found, x: x.apply(found), steps, cls(Extension(identity), prior))
@@ -51,7 +48,7 @@ class Quantities:
 
 @plain_modes
 @torch.no_grad()
-def prior_samples(prior: Prior, steps: tuple["Derivation", ...], count: int, seed: int) -> Tensor:
+def prior_samples(prior: Prior, steps: tuple[Derivation, ...], count: int, seed: int) -> Tensor:
     """(count, p) samples of what `steps` make of the unknowns, before any data."""
     rng, mean = generator(seed), prior.mean[:, None]
     extension = Quantities.after(prior, steps).extension
@@ -62,19 +59,19 @@ class Views:
     """The `View` of what `steps` make of a model's unknowns, for the θ that it has at each call."""
 
     def __init__(
-        self, source: Callable[[], Conditioning], steps: tuple["Derivation", ...] = ()
+        self, source: Callable[[], Conditioning], steps: tuple[Derivation, ...] = ()
     ) -> None:
         self._source, self.steps, self._cache = source, steps, Cache()
         if steps:
             # Mistakes show here, and not at the first use.
             self.current()
 
-    def then(self, step: "Derivation") -> "Views":
+    def then(self, step: Derivation) -> Views:
         return Views(self._source, (*self.steps, step))
 
     @plain_modes
     @torch.no_grad()
-    def current(self) -> "View":
+    def current(self) -> View:
         posterior = self._source()
         maps = (fingerprint(x.operator) for x in self.steps if isinstance(x, Predict))
 
@@ -87,7 +84,7 @@ class Views:
 
     @plain_modes
     @torch.no_grad()
-    def ask(self, question: Callable[["View"], T]) -> T:
+    def ask[T](self, question: Callable[[View], T]) -> T:
         """Answer a `question` about the current view, under its model's memory limit."""
         view = self.current()
         with limited_to(view.conditioning.system.workspace.memory_limit):

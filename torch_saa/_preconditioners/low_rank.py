@@ -163,11 +163,11 @@ class LowRankFactor(Factor):
         return shifted
 
     @cached_property
-    def _right(self) -> "Dense | _Quotient":
+    def _right(self) -> Dense | _Quotient:
         """L (S + I)⁻ᵀ, as `_left` is L S⁻ᵀ."""
         return _Quotient(self._root, self._shifted)
 
-    def _narrowed(self) -> "LowRankFactor":
+    def _narrowed(self) -> LowRankFactor:
         narrow = copy.copy(self)
         vars(narrow).update(
             _basis=self._basis.in_single(),
@@ -176,7 +176,7 @@ class LowRankFactor(Factor):
         )
         return narrow
 
-    def _deflate(self, columns: Tensor, right: "Dense | _Quotient") -> Tensor:
+    def _deflate(self, columns: Tensor, right: Dense | _Quotient) -> Tensor:
         coefficients = Dense(self._left).times(right.t_times(self._basis.t_times(columns)))
         return columns - self._precision(self._basis.times(coefficients))
 

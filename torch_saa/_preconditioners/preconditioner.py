@@ -35,13 +35,13 @@ class Factor:
         """Gᵀ · columns (m, k), in their dtype."""
         return self._matrix.t_times(columns.to(self._matrix.dtype)).to(columns.dtype)
 
-    def in_single(self) -> "Factor":
+    def in_single(self) -> Factor:
         """The same G, at whatever precision is fastest for float32 columns."""
         if (type(self).times, type(self).t_times) != (Factor.times, Factor.t_times):
             return self
         return Factor(self._matrix.in_single(), self.logdet)
 
-    def renewed(self, system: System) -> "Factor | None":
+    def renewed(self, system: System) -> Factor | None:
         """G for another θ of the same fit, if this one holds work that spares a fresh start."""
         return None
 

@@ -48,16 +48,14 @@ class Projection:
         self._cache = Cache()
 
     @classmethod
-    def empty(cls, system: System) -> "Projection":
+    def empty(cls, system: System) -> Projection:
         """A projection of rank zero, so that G only whitens the noise."""
         nothing = system.data.new_zeros(len(system.data), 0).double()
         return cls(Dense(nothing), [])
 
     @classmethod
     @torch.no_grad()
-    def through(
-        cls, system: System, bases: list[tuple[Operator, np.ndarray] | None]
-    ) -> "Projection":
+    def through(cls, system: System, bases: list[tuple[Operator, np.ndarray] | None]) -> Projection:
         """Push each field's U, which comes with its nodes (r, axes), through A. None has none."""
         parts, kept = [], []
         for index, basis in enumerate(bases):

@@ -79,7 +79,7 @@ class _WhiteningFactor(Factor):
     """A sparse `matrix` G, which passes its `draws` on to the factor of a nearby θ."""
 
     def __init__(
-        self, matrix: Operator, logdet: Tensor, whitener: SparseWhitener, draws: "_Draws | None"
+        self, matrix: Operator, logdet: Tensor, whitener: SparseWhitener, draws: _Draws | None
     ) -> None:
         super().__init__(matrix, logdet)
         self.parts, self._whitener, self._draws = (matrix, logdet), whitener, draws
@@ -99,7 +99,7 @@ class _DeflatedFactor(LowRankFactor):
         return self._base.renewed(system)
 
 
-def _whitening_factor(whitener: SparseWhitener, system: System, draws: "_Draws | None") -> Factor:
+def _whitening_factor(whitener: SparseWhitener, system: System, draws: _Draws | None) -> Factor:
     needs = WhitenerNeeds(whitener, system)
     system.workspace.require(needs.memory, f"{whitener}", "Use fewer neighbors")
     layout = system.layout
@@ -156,7 +156,8 @@ def _pattern(system: System, count: int) -> Neighbors:
     centres, domains = footprints(system).centres, system.fields[0].domains
     if len(domains) > 1 and (picks := picked_columns(forward_of(system))):
         size = system.fields[0].size // len(domains[0])
-        return Neighbors.in_frames(*np.divmod(picks[0].cpu().numpy(), size), centres, count)
+        frames, cells = np.divmod(picks[0].cpu().numpy(), size)
+        return Neighbors.in_frames(frames, cells, centres, count)
     return Neighbors.nearest(centres, generator(0).permutation(len(centres)), count)
 
 

@@ -57,7 +57,7 @@ class Field:
         anchor = torch.zeros(0, dtype=torch.float64, device="cpu")
         return Identity(anchor, order=self.size) if self.placement is None else self.placement
 
-    def within(self, outer: Operator) -> "Field":
+    def within(self, outer: Operator) -> Field:
         """Return this field as part of a larger prior, into which `outer` maps the unknowns."""
         return replace(self, placement=chain(outer, self.placed_or_whole()))
 

@@ -98,9 +98,8 @@ class GaussianPrior(SavedSmoothness, Constants, Prior):
             )
         positions, count = self._domain.embed(self._points), len(self._points)
         self._centre = positions.mean(dim=0)
-        self._sample = positions[
-            generator(0).choice(count, min(count, _SAMPLE_SIZE), replace=False)
-        ]
+        chosen = generator(0).choice(count, min(count, _SAMPLE_SIZE), replace=False)
+        self._sample = positions[torch.from_numpy(chosen)]
         self._cache = Cache()
         self.to("cpu", torch.float64)
         with torch.no_grad():
@@ -223,7 +222,7 @@ class GaussianPrior(SavedSmoothness, Constants, Prior):
         if not scale.all():
             # An unknown with zero variance carries no information about its neighbours.
             informative = np.flatnonzero(scale.cpu().numpy())
-            others = Points(self._domain.embed(self._domain.points)[informative])
+            others = Points(self._domain.embed(self._domain.points)[torch.from_numpy(informative)])
             picks = Sparse.selection(informative, self.size).to(scale)
             kriged = others.extension(self._domain.embed(places), self._kernel()).after(picks)
             found = replace(kriged, of_mean=found.of_mean)

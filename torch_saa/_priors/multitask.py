@@ -151,7 +151,8 @@ class _TaskKernel(Kernel):
     def correlations(self) -> Tensor:
         """(T, T) from a unit lower triangle with normalised rows, so any parameters are valid."""
         factor = torch.ones_like(self.raw_variances).diag()
-        factor[np.tril_indices(len(factor), -1)] = self.raw_mixing.sinh()
+        rows, columns = torch.tril_indices(len(factor), len(factor), -1, device=factor.device)
+        factor[rows, columns] = self.raw_mixing.sinh()
         factor = factor / factor.norm(dim=1, keepdim=True)
         return factor @ factor.T
 

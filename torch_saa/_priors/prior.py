@@ -84,7 +84,7 @@ class Prior(Module, ABC):
         """
         return []
 
-    def blocks(self) -> dict[str, tuple[np.ndarray, "Prior | None"]]:
+    def blocks(self) -> dict[str, tuple[np.ndarray, Prior | None]]:
         """Return, by name, the indices and any prior of each part that `Posterior.block` offers."""
         return {}
 

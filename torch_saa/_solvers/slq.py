@@ -49,7 +49,7 @@ class LanczosOptions:
     budget: float = math.inf
     rounding: float = 0.0
 
-    def after(self, result: LanczosResult) -> "LanczosOptions":
+    def after(self, result: LanczosResult) -> LanczosOptions:
         """What is left of the limits for a run that takes over from one with this `result`."""
         steps = result.steps
         return replace(

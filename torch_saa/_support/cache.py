@@ -3,12 +3,10 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import singledispatch
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
-
-T = TypeVar("T")
 
 # Two products of one matrix with one vector may differ by this many ε, as they do on a GPU, where
 # the order of a sum varies. It is a round margin.
@@ -22,7 +20,7 @@ class Cache:
         self._capacity = capacity
         self._entries: dict[Hashable, tuple[Any, Any]] = {}
 
-    def get(self, name: Hashable, sources: Any, compute: Callable[[], T]) -> T:
+    def get[T](self, name: Hashable, sources: Any, compute: Callable[[], T]) -> T:
         """`compute()`, or its last result if that came from the same `sources`.
 
         Tensors are compared by value, since a write through `.data` leaves no other trace. Any
@@ -82,7 +80,7 @@ def same(old: Any, new: Any) -> bool:
             return False
         return old.is_meta or bool(((old == new) | (old != old) & (new != new)).all())
     if isinstance(old, tuple) and isinstance(new, tuple):
-        return len(old) == len(new) and all(map(same, old, new))
+        return len(old) == len(new) and all(map(same, old, new, strict=True))
     if type(old) is not type(new):
         return False
     inside = contents(old)

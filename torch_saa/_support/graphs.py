@@ -104,7 +104,7 @@ class Live:
         self._source = source
 
     @classmethod
-    def of(cls, given: Any) -> "Live | None":
+    def of(cls, given: Any) -> Live | None:
         """None if `given` is a constant."""
         is_live = given.requires_grad if isinstance(given, Tensor) else callable(given)
         return cls(given) if is_live else None

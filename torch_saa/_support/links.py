@@ -44,7 +44,7 @@ class Link:
         """The change in the logarithm of the slope over a unit step about `u`. It is 1 for exp."""
         return (self.slope(u + 0.5) / self.slope(u - 0.5)).log().nan_to_num(0, 0, 0)
 
-    def averaged(self, variance: Tensor) -> "Link":
+    def averaged(self, variance: Tensor) -> Link:
         """u ↦ the mean of s, over a Gaussian about u."""
         return replace(self, function=lambda u: self.moments(u, variance)[0])
 

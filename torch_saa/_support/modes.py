@@ -4,16 +4,13 @@ import functools
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
-P = ParamSpec("P")
-T = TypeVar("T")
 
-
-def plain_modes(function: Callable[P, T]) -> Callable[P, T]:
+def plain_modes[**P, T](function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` with no autocast, TF32 or compiler, and `no_grad` for `inference_mode`.
 
     Half precision spoils a factorisation, a cached inference tensor could never be trained on, and

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
 
 import torch
 from torch import Tensor, distributed
@@ -12,7 +11,6 @@ from .arrays import in_column_blocks
 
 # A count ↦ slices that cover that range.
 Cut = Callable[[int], Iterator[slice]]
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ class ProcessGroup:
         """The sum of each rank's `tensor`, from its `own_blocks`. That may overwrite it."""
         return self._exchange(tensor, distributed.all_reduce) if self.shares_columns else tensor
 
-    def gather(self, value: T) -> list[T]:
+    def gather[T](self, value: T) -> list[T]:
         """Each rank's `value`, in their order."""
         box = [value] * (distributed.get_world_size() if self.shared else 1)
         if self.shared:
@@ -54,7 +52,7 @@ class ProcessGroup:
         """The first rank's `tensor`, which may overwrite this one's."""
         return self._exchange(tensor, lambda x: distributed.broadcast(x, 0))
 
-    def broadcast(self, value: T) -> T:
+    def broadcast[T](self, value: T) -> T:
         """The first rank's `value`. Ranks that rounded and branched differently would hang."""
         box = [value]
         if self.shared:

@@ -1,16 +1,15 @@
 """The types of the public arguments, and the hiding of private ones."""
 
 import inspect
+from annotationlib import Format
 from collections.abc import Callable, Sequence
-from typing import Protocol, TypeAlias, TypeVar
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse.linalg
 from gpytorch.means import Mean
 from linear_operator.operators import LinearOperator
 from torch import Tensor
-
-F = TypeVar("F", bound=Callable)
 
 
 class SupportsArray(Protocol):
@@ -32,12 +31,13 @@ MeanLike: TypeAlias = ArrayLike | str | Mean
 Value: TypeAlias = float | list[float]
 
 
-def hiding_private_arguments(function: F) -> F:
+def hiding_private_arguments[F: Callable](function: F) -> F:
     """Leave the arguments that begin with an underscore out of `help` and the reference.
 
     linear_operator rebuilds an operator by calling its constructor, which must therefore take them.
     """
-    signature = inspect.signature(function)
+    # A private argument may have a type that its module defines only later.
+    signature = inspect.signature(function, annotation_format=Format.FORWARDREF)
     public = [x for x in signature.parameters.values() if not x.name.startswith("_")]
     vars(function)["__signature__"] = signature.replace(parameters=public)
     return function

@@ -43,7 +43,7 @@ def in_days(value: Any) -> Any:
         return value
     try:
         array = np.asarray(value)
-    except (ValueError, TypeError, RuntimeError):
+    except ValueError, TypeError, RuntimeError:
         return value
     if array.dtype.kind == "O" and not array.ndim:
         return _entry_in_days(value)

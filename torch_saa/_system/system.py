@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,8 +22,6 @@ from .._support.errors import OPTIMISER_CURE
 from .._support.precision import Precision
 from .trends import Trends
 from .workspace import Workspace
-
-T = TypeVar("T")
 
 
 class Observations(NamedTuple):
@@ -93,7 +91,7 @@ class System:
     @classmethod
     def build(
         cls, workspace: Workspace, data: Tensor, observed: Tensor, prior: Prior, noise: Noise
-    ) -> "System":
+    ) -> System:
         """Build it from the present state of the parts. That takes no product with Q."""
         forward = workspace.differentiable()
         if prior.size != forward.shape[1]:
@@ -134,11 +132,11 @@ class System:
             return None
         return self.noise.diagonal().detach().rsqrt()
 
-    def for_many_products(self) -> "System":
+    def for_many_products(self) -> System:
         """With the spatial block of a separable A Q Aᵀ stored, where that repays its products."""
         return replace(self, signal=with_stored_frames(self.signal))
 
-    def on_rows(self, kept: Tensor, workspace: Workspace | None = None) -> "System":
+    def on_rows(self, kept: Tensor, workspace: Workspace | None = None) -> System:
         """The problem with the data that the mask `kept` (m,) marks.
 
         `workspace` is that of an earlier result for the same A and mask, if there is one.
@@ -162,7 +160,7 @@ class System:
         )
 
     @property
-    def layout(self) -> "System":
+    def layout(self) -> System:
         """The system whose A says where each datum looks. Under a link, that is the linear A."""
         linear = self.workspace.layout
         return self if linear is None else replace(self, forward=linear.operator, workspace=linear)
@@ -171,7 +169,7 @@ class System:
         """R (m, m) at the θ that `noise_model` has now."""
         return noise_covariance(self.noise_model, self.observed, len(self.data))
 
-    def remember(self, name: Hashable, compute: Callable[[], T], *sources: Any) -> T:
+    def remember[T](self, name: Hashable, compute: Callable[[], T], *sources: Any) -> T:
         """`compute()`, which may depend on A, the prior's geometry and `sources` alone."""
         geometry = tuple((x.domains, x.placement, x.is_white) for x in self.fields)
         return self.workspace.cache.get(name, (geometry, sources), compute)

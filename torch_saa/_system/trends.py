@@ -62,7 +62,7 @@ class Trends:
     bounds: tuple[tuple[Tensor, Tensor], ...] = ()
 
     @classmethod
-    def of(cls, prior: Prior, forward: Operator, workspace: Workspace) -> "Trends":
+    def of(cls, prior: Prior, forward: Operator, workspace: Workspace) -> Trends:
         """The mean of `prior` as it stands, and its image under A = `forward`."""
 
         remember = workspace.cache.get
@@ -117,7 +117,7 @@ class Trends:
         """Whether some β can be found only in closed form."""
         return any(not trend.parameters for trend in self.parts)
 
-    def held(self, seen_mean: Tensor | None = None) -> "Trends":
+    def held(self, seen_mean: Tensor | None = None) -> Trends:
         """The same μ with nothing free. `seen_mean` (m,) is A μ, if that is at hand."""
         return Trends(
             parts=(),
@@ -129,19 +129,19 @@ class Trends:
             seen_design=self.seen_design[:, :0],
         )
 
-    def unbounded(self) -> "Trends":
+    def unbounded(self) -> Trends:
         return replace(self, bounds=())
 
-    def zeroed(self) -> "Trends":
+    def zeroed(self) -> Trends:
         """A mean of zero, for data from which the mean was taken out beforehand."""
         held = self.held(torch.zeros_like(self.seen_fixed))
         return replace(held, fixed=torch.zeros_like(self.fixed))
 
-    def shifted(self, seen_mean: Tensor) -> "Trends":
+    def shifted(self, seen_mean: Tensor) -> Trends:
         """With a fixed offset in the data, so that their mean at the present β is `seen_mean`."""
         return replace(self, seen_fixed=self.seen_fixed + (seen_mean - self.seen_mean))
 
-    def on_rows(self, kept: Tensor) -> "Trends":
+    def on_rows(self, kept: Tensor) -> Trends:
         return replace(self, seen_fixed=self.seen_fixed[kept], seen_design=self.seen_design[kept])
 
     def fitted(self, values: Tensor, errors: Tensor) -> list[FittedTrend]:
@@ -153,7 +153,7 @@ class Trends:
             torch.zeros_like(present).masked_scatter(self.is_free, errors),
             ~self.is_free,
         )
-        return list(map(FittedTrend, self.parts, *(x.split(widths) for x in columns)))
+        return list(map(FittedTrend, self.parts, *(x.split(widths) for x in columns), strict=True))
 
 
 @torch.no_grad()

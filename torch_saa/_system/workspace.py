@@ -33,7 +33,7 @@ class Workspace:
     rounding: float
     counter: ProductCounter = field(default_factory=ProductCounter)
     is_trainable: bool = False
-    layout: "Workspace | None" = None
+    layout: Workspace | None = None
     cache: Cache = field(default_factory=Cache, init=False)
 
     @property
@@ -56,6 +56,6 @@ class Workspace:
         is_tied = self.is_trainable and torch.is_grad_enabled()
         return self.operator.with_gradients() if is_tied else self.operator
 
-    def with_operator(self, operator: Operator, layout: "Workspace | None" = None) -> "Workspace":
+    def with_operator(self, operator: Operator, layout: Workspace | None = None) -> Workspace:
         """The same resources for another A."""
         return replace(self, operator=operator, layout=layout)
