@@ -174,7 +174,7 @@ SWITCHES = [
     ),
     Switch(
         "a fit keeps the sparse preconditioner's samples",
-        {"_preconditioners.sparse._STALE_SHAPE": 1},
+        {"_preconditioners.local_signal._STALE_SHAPE": 1},
         "a shuffled blur on 128²",
         fitting(shuffled_blur),
     ),

@@ -2,6 +2,7 @@ import cases
 import dense
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from dense import assert_close
 
@@ -12,6 +13,7 @@ from torch_saa._operators.matrices import Sparse
 from torch_saa._planning.candidates import scores
 from torch_saa._planning.cost_model import Prediction
 from torch_saa._preconditioners.bases import interpolation, projection_of
+from torch_saa._preconditioners.local_signal import FromKernel, short_rows
 
 GRID = saa.Grid((12, 17), cases.BOUNDS)
 
@@ -82,6 +84,43 @@ def test_whitener_with_every_neighbour_whitens(build):
         values = torch.linalg.eigvalsh(G @ case.psi() @ G.T)
     assert_close(factor.logdet, -2 * torch.linalg.slogdet(G)[1])
     assert values.log().abs().max() < (-2.2 * np.log(1 - 12**-0.5) if from_draws else 1e-8)
+
+
+def differences(size):
+    """Each row subtracts one unknown from another, and some rows are shorter than that."""
+    A = np.eye(size)[::2] - np.eye(size, k=3)[::2]
+    return scipy.sparse.csr_array(A * np.arange(1, len(A) + 1)[:, None])
+
+
+@pytest.mark.parametrize("frames", [1, 3])
+@pytest.mark.parametrize("kind", ["differences", "interpolation"])
+@torch.no_grad()
+def test_whitener_of_short_rows_comes_from_the_kernel(kind, frames):
+    grid = saa.Grid((40, 45))
+    if kind == "differences":
+        A = differences(len(grid))[-20:]
+    else:
+        A = saa.interpolation(grid, 0.1 + 0.8 * dense.uniform(0, 20, 2))
+    prior = saa.MaternPrior(grid, 1.5, variance=1, lengthscale=0.8)
+    Q = dense.matern(grid.points, 1.5, 0.8)
+    matrix = torch.as_tensor(A.toarray()) if kind == "differences" else A.to_dense()
+    signal = matrix @ Q @ matrix.T
+    if frames > 1:
+        times = saa.Grid(frames)
+        prior = saa.KroneckerPrior(saa.MaternPrior(times, 0.5, lengthscale=0.5), prior)
+        A, signal = (
+            saa.per_frame(A, frames),
+            torch.kron(dense.matern(times.points, 0.5, 0.5), signal),
+        )
+    system = system_of(A, prior, noise=0.01)
+    before, identity = system.workspace.products, dense.identity(len(signal))
+    rows = short_rows(system)
+    found = FromKernel(system, rows)(torch.arange(len(signal))[None])[0]
+    assert_close(found, signal, 1e-7)
+    G = saa.SparseWhitener().factor(system).times(identity)
+    # Whichever its neighbours, each datum's residual is scaled to the variance 1.
+    assert_close((G @ (signal + 0.01 * identity) @ G.T).diagonal(), identity.diagonal(), 1e-3)
+    assert system.workspace.products == before
 
 
 def test_whitener_under_a_basis_does_better_than_either():

@@ -85,12 +85,16 @@ class Domain(ABC):
     @property
     def extents(self) -> np.ndarray:
         """The domain's length along each axis of the positions, in the units of a length scale."""
-        return np.ptp(self.embed(self.points).numpy(), axis=0)
+        return self._extents.copy()
 
     @property
     def resolution(self) -> np.ndarray:
         """The typical distance between neighbours, with the shape and units of `extents`."""
         return self._spacing.copy()
+
+    @cached_property
+    def _extents(self) -> np.ndarray:
+        return np.ptp(self.embed(self.points).numpy(), axis=0)
 
     @cached_property
     def _spacing(self) -> np.ndarray:

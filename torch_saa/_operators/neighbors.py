@@ -63,9 +63,9 @@ class Neighbors:
 
     @classmethod
     def in_frames(
-        cls, frames: np.ndarray, cells: np.ndarray, positions: np.ndarray, count: int
+        cls, frames: np.ndarray, keys: np.ndarray, positions: np.ndarray, count: int
     ) -> Neighbors:
-        """Choose neighbours for space–time data in `frames` (n,) and `cells` (n,).
+        """Choose neighbours for space–time data in `frames` (n,). Equal `keys` (n,) are one cell.
 
         A third of the `count` neighbours are the nearest earlier data in the same frame, by
         `positions` (n, dim). The others are the last two data from earlier frames in each of those
@@ -74,8 +74,9 @@ class Neighbors:
         """
         depth = min(2, np.ptp(frames))
         near = max((count - depth) // (depth + 1), 1)
+        _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
         table = np.full((len(cells), (depth + 1) * (near + 1)), -1, dtype=np.int32)
-        ranks = generator(0).permutation(cells.max() + 1)
+        ranks = np.argsort(coarse_to_fine(positions[first]))
         order, latest = np.lexsort([ranks[cells], frames]), np.full((depth, len(ranks)), -1)
         for rows in np.split(order, np.flatnonzero(np.diff(frames[order])) + 1):
             own = _earlier_nearest(positions[rows], near)
@@ -86,7 +87,7 @@ class Neighbors:
             table[rows] = np.hstack([earlier, np.where(own < 0, -1, rows[own])])
             latest[1:, cells[rows]] = latest[:-1, cells[rows]]
             latest[:1, cells[rows]] = rows
-        return cls(table, np.lexsort([cells, frames]))
+        return cls(table, np.lexsort([*positions.T, frames]))
 
     @classmethod
     def preceding(cls, order: np.ndarray, count: int) -> Neighbors:
@@ -173,22 +174,32 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
     On successively finer lattices, each cell that is still empty takes its most central point. This
     approximates the maximin order at the cost of a few sorts.
     """
-    scaled = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
+    scaled = np.ascontiguousarray((points - points.min(axis=0)).T)
+    scaled /= scaled.max() or 1
     taken, order = np.zeros(len(points), dtype=bool), []
     # The integer coordinates of a cell share the 62 bits of one key.
-    mixing = (2 ** (62 // points.shape[1])) ** np.arange(points.shape[1])
-    for level in range(62 // points.shape[1]):
+    bits = 62 // len(scaled)
+    for level in range(bits):
         corners = np.floor(lattice := scaled * 2.0**level)
-        keys = corners.astype(np.int64) @ mixing
-        (free,) = np.nonzero(~np.isin(keys, keys[taken]))
-        free = free[
-            np.argsort(np.square(lattice[free] - corners[free] - 0.5).sum(axis=1), kind="stable")
-        ]
-        order.append(free[np.unique(keys[free], return_index=True)[1]])
-        taken[order[-1]] = True
+        keys = sum(x.astype(np.int64) << (bits * axis) for axis, x in enumerate(corners))
+        cells = np.unique(keys, return_inverse=True)[1]
+        # A point that is taken comes first in its cell, which then gets no other.
+        distances = np.where(taken, -1, np.square(lattice - corners - 0.5).sum(axis=0))
+        central = _first_least(distances, cells)
+        order.append(central[~taken[central]])
+        taken[central] = True
         if taken.mean() > _ORDERED_FRACTION:
             break
     return np.concatenate([*order, np.flatnonzero(~taken)])
+
+
+def _first_least(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each of the `groups` (n,), numbered from 0, the first index of its least value."""
+    least, first = np.full(groups.max() + 1, np.inf), np.full(groups.max() + 1, len(values))
+    np.minimum.at(least, groups, values)
+    (tied,) = np.nonzero(values == least[groups])
+    np.minimum.at(first, groups[tied], tied)
+    return first
 
 
 def near_and_far(points: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
@@ -217,13 +228,46 @@ def among(kernel: Callable[[Tensor, Tensor], Tensor], members: Tensor) -> Tensor
     `members` are positions (b, k, dim). The kernel is evaluated once for each pair. The batch is
     the fastest axis in memory, so that its loops are long ones.
     """
-    size, by_axis = members.shape[1], members.permute(2, 1, 0).contiguous()
-    lower = torch.tril_indices(size, size, device=members.device)
-    slots, numbers = lower.new_zeros(size, size), torch.arange(len(lower.T), device=lower.device)
-    slots[lower[0], lower[1]] = slots[lower[1], lower[0]] = numbers
-    left, right = (by_axis.index_select(1, x).permute(1, 2, 0)[:, :, None] for x in lower)
-    pairs = kernel(left, right)[..., 0, 0]
-    return pairs.index_select(-2, slots.flatten()).unflatten(-2, slots.shape)
+    left, right = _pairs(members.permute(2, 1, 0))
+    return _mirrored(kernel(_as_points(left), _as_points(right))[..., 0, 0], members.shape[1])
+
+
+def among_sums(
+    kernel: Callable[[Tensor, Tensor], Tensor], members: Tensor, weights: Tensor
+) -> Tensor:
+    """As `among`, for weighted sums of t values each: at `members` (b, k, t, dim).
+
+    The `weights` are (b, k, t), and the result (k, k, b) is in their dtype.
+    """
+    places = _pairs(members.permute(2, 3, 1, 0))
+    factors = _pairs(weights.permute(2, 1, 0))
+    total = torch.zeros_like(factors[0][0])
+    for left, factor in zip(places[0], factors[0], strict=True):
+        inner = torch.zeros_like(total)
+        for right, other in zip(places[1], factors[1], strict=True):
+            inner.addcmul_(kernel(_as_points(left), _as_points(right))[..., 0, 0], other)
+        total.addcmul_(inner, factor)
+    return _mirrored(total, members.shape[1])
+
+
+def _pairs(values: Tensor) -> tuple[Tensor, Tensor]:
+    """From (..., k, b), the two sides (..., pairs, b) of each entry of a lower triangle."""
+    values, size = values.contiguous(), values.shape[-2]
+    rows, columns = torch.tril_indices(size, size, device=values.device)
+    return values.index_select(-2, rows), values.index_select(-2, columns)
+
+
+def _as_points(coordinates: Tensor) -> Tensor:
+    """View (dim, pairs, b) as a batch of single points."""
+    return coordinates.permute(1, 2, 0)[:, :, None]
+
+
+def _mirrored(triangle: Tensor, size: int) -> Tensor:
+    """The symmetric (..., k, k, b), from the entries (..., pairs, b) in the order of `_pairs`."""
+    rows, columns = torch.tril_indices(size, size, device=triangle.device)
+    slots = rows.new_zeros(size, size)
+    slots[rows, columns] = slots[columns, rows] = torch.arange(len(rows), device=rows.device)
+    return triangle.index_select(-2, slots.flatten()).unflatten(-2, slots.shape)
 
 
 def local_root(covariances: Tensor, present: Tensor) -> Tensor:

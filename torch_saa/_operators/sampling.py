@@ -13,10 +13,10 @@ from .._linalg.factorizations import semidefinite_root
 from .._linalg.lanczos import lanczos
 from .._support.errors import ConvergenceWarning
 from .._support.memory import DEFAULT_MEMORY_LIMIT, blocks
-from .._support.random import gaussian, generator
+from .._support.random import gaussian
 from .composite import Sum
 from .matrices import Dense, Diagonal
-from .neighbors import Batch, Neighbors
+from .neighbors import Batch, Neighbors, coarse_to_fine
 from .operator import Operator
 from .psi import Congruence
 from .structure import stored
@@ -95,9 +95,8 @@ def lanczos_sampler(covariance: Operator, points: Tensor, *, rough: bool = False
     size = covariance.shape[0]
     # A smooth kernel's smallest eigenvalues are below the rounding of a product with Q.
     nugget = 64 * torch.finfo(covariance.dtype).eps * covariance.diagonal().sum()
-    drawn = generator(0).permutation(size)
-    positions = points.cpu().double().numpy()[drawn]
-    neighbors = Neighbors.nearest(positions, np.arange(size), _NEIGHBORS)
+    drawn = coarse_to_fine(positions := points.cpu().double().numpy())
+    neighbors = Neighbors.nearest(positions[drawn], np.arange(size), _NEIGHBORS)
     order, restore = (torch.from_numpy(x).to(nugget.device) for x in (drawn, np.argsort(drawn)))
 
     def local(batch: Batch) -> Tensor:

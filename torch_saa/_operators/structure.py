@@ -234,6 +234,14 @@ def as_scipy(operator: Operator) -> scipy.sparse.csr_array | None:
     return scipy.sparse.csr_array(scipy.sparse.kron(first, second)) if is_small else None
 
 
+def padded_rows(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Return the columns and the values (m, t) of each row. Short rows get zeros as padding."""
+    counts = np.diff(matrix.indptr)[:, None]
+    terms = np.arange(counts.max())
+    slots = (matrix.indptr[:-1, None] + np.minimum(terms, counts - 1)).clip(0)
+    return matrix.indices[slots], matrix.data[slots] * (terms < counts)
+
+
 def stored_sparse(operator: Operator) -> scipy.sparse.csr_array | None:
     """Return a view of the sparse matrix that `operator` is, or selects rows of, or else None."""
     if isinstance(operator, Product) and isinstance(operator.inner, LargeSparse):

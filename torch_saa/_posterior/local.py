@@ -15,7 +15,7 @@ from .._domains.points import Points
 from .._operators.matrices import Diagonal, Sparse
 from .._operators.neighbors import among, regress_last
 from .._operators.operator import Operator
-from .._operators.structure import as_scipy, picked_columns
+from .._operators.structure import as_scipy, padded_rows, picked_columns
 from .._operators.vecchia import jitter, with_jitter
 from .._support.memory import blocks
 from .._system.system import System
@@ -61,9 +61,7 @@ def local_prediction(
     counts, like = np.diff(matrix.indptr), system.data
     if not 0 < counts.min() <= counts.max() <= _MAX_TERMS or len(like) <= near:
         return None
-    slots = matrix.indptr[:-1, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)
-    terms = matrix.indices[slots]
-    factors = matrix.data[slots] * (np.arange(counts.max()) < counts[:, None])
+    terms, factors = padded_rows(matrix)
     cells = fields[0].positions_in_cells().numpy()
     centres = cells[terms[np.arange(len(terms)), abs(factors).argmax(axis=1)]]
     nearest = KDTree(cells[picks[0].cpu().numpy()]).query(centres, k=near)[1]
