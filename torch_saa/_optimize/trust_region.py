@@ -17,7 +17,7 @@ from .step import Box, Step, definite, inverse, newton_step
 # Below this trust radius, rounding decides whether a step is taken.
 _SMALLEST_RADIUS = 1e-5
 # Over the first distance the function is nearly quadratic. The second is a 5 % change of a scale,
-# which is not worth a costly evaluation to confirm.
+# which is too small to pursue across a jump.
 _QUADRATIC, _SLIGHT = 0.5, 0.05
 # A decrease of this size stands clear of the noise in any two gradients.
 _CLEAR_DECREASE = 10.0
@@ -50,7 +50,7 @@ class Settings:
         max_evaluations: The most that the function may count, earlier ones included.
         max_doublings: How often the number of samples may be doubled.
         is_costly: Whether a short last step should be taken on trust, with no evaluation.
-        is_huge: Whether even a last step with a clear decrease should be, if it is slight.
+        is_huge: Whether a step with a larger decrease should be too, the shorter it is.
     """
 
     box: Box
@@ -193,7 +193,6 @@ def _after_trial(state: State, step: Step, trial: Point) -> State:
     # Within its noise the value decides nothing, and the integral of the gradients does.
     if rise > noise or (rise > -noise and integrated <= 0 and is_comparable):
         state, other = replace(state, radius=step.length / 2, refused=trial), trial
-        is_comparable &= not is_sharper
     else:
         # Corrections from rough gradients must not decide when to stop.
         state = state.moved_to(trial, forget=is_far or is_sharper)
@@ -204,7 +203,7 @@ def _after_trial(state: State, step: Step, trial: Point) -> State:
             # The optimum lies between here and the trial that was refused.
             radius = min(radius, max(trial.distance(state.refused.x) / 2, state.radius / 2))
         state, other = replace(state, radius=radius, refused=None), before
-    if is_far or not is_comparable:
+    if is_far or is_sharper or not is_comparable:
         return state
     return replace(state, hessian=_bfgs_update(state.hessian, state.point, other))
 
@@ -218,9 +217,9 @@ def _has_converged(state: State, full: Step, settings: Settings) -> bool:
     enough = negligible_decrease(point, settings.tolerance)
     is_short = point.curvature is not None and distance < min(_QUADRATIC, state.radius)
     if settings.is_costly and is_short:
-        enough = max(enough / _LEFT_BY_A_STEP, settings.tolerance)
-    if settings.is_huge and distance < _SLIGHT:
-        enough = max(enough, _CLEAR_DECREASE)
+        # Many data give an accurate curvature, so the model errs only as far as the step is long.
+        share = min(distance**2, _LEFT_BY_A_STEP) if settings.is_huge else _LEFT_BY_A_STEP
+        enough /= max(share, enough / _CLEAR_DECREASE)
     return full.decrease < enough
 
 
