@@ -22,7 +22,7 @@ from .._preconditioners.projection import Projection, SeenColumns, forward_of
 from .._solvers.cholesky import dense_signal
 from .._support.arrays import fetched
 from .._support.cache import Cache, version_of
-from .._support.memory import blocks
+from .._support.memory import cache_blocks
 from .._support.random import generator, rademacher
 from .._system.regression import Regression
 from .._system.system import System
@@ -256,7 +256,7 @@ def _signal_among(system_of: Callable[[], System], rows: Tensor) -> Callable[[],
     def signal() -> Tensor:
         covariance = system_of().covariance
         pushed, total = covariance.in_single().times(pulled), forward.zeros(len(rows), len(rows))
-        for cut in blocks(*pulled.shape):
+        for cut in cache_blocks(len(pulled), len(rows), pulled.device):
             total.addmm_(pulled[cut].to(total).T, pushed[cut].to(total))
         return (total + total.T) * (unit**2 / 2)
 

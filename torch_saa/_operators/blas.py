@@ -13,9 +13,8 @@ from .._support.memory import blocks
 
 # From this many columns on, repacking costs little.
 WIDE_BLOCK = 64
-# Up to the first number of columns go through the matrix one at a time. Up to the second go through
-# it together, in panels.
-_SINGLY, _IN_PANELS = 4, 24
+# Up to this many go through the matrix in panels.
+_IN_PANELS = 24
 # The entries of a panel, which stays in a CPU's last cache.
 _PANEL_ENTRIES = 2**20
 
@@ -29,10 +28,10 @@ def dense_product(matrix: Tensor, columns: Tensor) -> Tensor:
     vectors = contiguous(columns.T)
     is_large = matrix.numel() > _PANEL_ENTRIES
     if count > 1 and is_large and columns.is_cpu and not torch.is_grad_enabled():
+        if count <= _IN_PANELS:
+            return _by_panels(matrix, vectors).T
         if _suits_onednn(matrix):
             return linear(vectors.to_mkldnn(), matrix.detach()).to_dense().T
-        if count <= (_SINGLY if matrix.stride(1) == 1 else _IN_PANELS):
-            return _by_panels(matrix, vectors).T
     return (vectors @ matrix.T).T
 
 
@@ -50,9 +49,5 @@ def _by_panels(matrix: Tensor, vectors: Tensor) -> Tensor:
     lines, length = matrix.shape if is_by_rows else matrix.shape[::-1]
     for cut in blocks(lines, length, _PANEL_ENTRIES):
         rows, columns = (cut, whole) if is_by_rows else (whole, cut)
-        if len(vectors) > _SINGLY:
-            results[:, rows].addmm_(vectors[:, columns], matrix[rows, columns].T)
-            continue
-        for vector, result in zip(vectors, results, strict=True):
-            result[rows].addmv_(matrix[rows, columns], vector[columns])
+        results[:, rows].addmm_(vectors[:, columns], matrix[rows, columns].T)
     return results

@@ -91,9 +91,12 @@ class KernelMatrix(SymmetricOperator):
         narrow = empty(factors, terms, *self.shape).copy_(matrices[:terms])
         return KernelMatrix(factors, narrow, terms=terms)
 
+    def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
+        forms = [column_dots(left, Dense(x).times(right)).sum() for x in self._taylor.arrays]
+        return torch.stack(forms), None
+
     def _quadratic_derivative(self, vectors: Tensor, weights: Tensor) -> Gradients:
-        forms = [column_dots(vectors, Dense(x).times(vectors)) for x in self._taylor.arrays]
-        return torch.stack(forms) @ weights, None
+        return self._derivative(vectors * weights, vectors)
 
     def _size(self) -> torch.Size:
         return self._taylor.arrays.shape[1:]
