@@ -147,7 +147,7 @@ def test_crowded_rays_get_exact_cells():
     assert other.basis.cells > 0 and other.basis == mll.basis
 
 
-def test_loose_solves_leave_the_stated_error_of_variances_true():
+def test_loose_solves_leave_the_stated_error_of_variances_true(monkeypatch):
     model = model_of(saa.problems.ct(24, 24))
     model.noise, model.prior.variance = 1e-4, 0.08
     exact, workspace = model.posterior(method="exact").variance, model.system().workspace
@@ -159,7 +159,9 @@ def test_loose_solves_leave_the_stated_error_of_variances_true():
             workspace.products - before
         ) / count
 
-    (scores, loose), (_, tight) = sampled(400), sampled(10)
+    scores, loose = sampled(400)
+    monkeypatch.setattr("torch_saa._posterior.loose_solves._LOOSEST", 1e-8)
+    _, tight = sampled(40)
     assert abs(scores.mean()) < 0.35 and 0.85 < scores.std() < 1.15
     assert loose < 0.7 * tight
 

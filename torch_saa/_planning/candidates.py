@@ -27,8 +27,8 @@ Overrun = tuple[Preconditioner | None, float]
 _USUAL_STEPS = 8
 # The second sparse preconditioner that is considered has this many times the usual neighbours.
 _DENSER = 3
-# Predicted times are often too short for the candidates that follow an overrun. So a candidate that
-# has not run is taken to need this multiple of its prediction.
+# Where a sparse preconditioner takes many steps, a low-rank one takes more than is predicted too.
+# So a run is abandoned for that only after this multiple of its predicted time.
 _OPTIMISM = 3
 # A run is abandoned after this multiple of its predicted steps, plus this number. The best rank
 # changes little with the steps, so a restart after a smaller overrun would cost more than it saves.
@@ -77,21 +77,27 @@ def best_candidate(system: System, workload: Workload, counted: Sequence[Overrun
         return Candidate(None, 0, 0, math.inf, "The prior states no geometry to precondition by.")
     known, cosines = dict(counted), CosineWhitener()
     if cosines not in known and blur_of(system) is not None:
-        time = (_USUAL_STEPS + 1) * step_cost(system, workload, system.psi.cost)
+        step = step_cost(system, workload, system.psi.cost)
+        rival = _whitener_time(WhitenerNeeds(SparseWhitener(), system), system, workload)
+        budget = min(_budget(_USUAL_STEPS), _USUAL_STEPS + rival / step)
         reason = "A is a blur on a whole grid, which cosines nearly diagonalise."
-        return Candidate(cosines, _USUAL_STEPS, time, _budget(_USUAL_STEPS), reason)
+        return Candidate(cosines, _USUAL_STEPS, (_USUAL_STEPS + 1) * step, budget, reason)
     of_bases = [(x, steps) for x, steps in counted if x is None or isinstance(x, SplineBasis)]
     basis, predicted = _best_basis(system, CostModel(system, workload, of_bases))
     time, _, _, steps, setup, shrinkage = predicted
     reason = f"The cost model predicts it to be the best, at about {steps:.0f} steps for a probe."
     low_rank = Candidate(basis, steps, time, _budget(steps), reason, setup, shrinkage)
     whiteners = system.workspace.group.broadcast(_whiteners(system, workload, known, time))
-    best, *others = sorted([low_rank, *whiteners], key=lambda x: x.time)
+
+    def mean_time(candidate: Candidate) -> float:
+        return candidate.time - candidate.setup * (1 - 1 / workload.factor_reuses)
+
+    best, *others = sorted([low_rank, *whiteners], key=mean_time)
     if best is low_rank:
         # Only a whitener that has run is sure enough of its time to cut this one short.
         others = [x for x in others if x.preconditioner in known]
     step = (best.time - best.setup) / (best.steps + 1)
-    times = (x.time * (1 if x.preconditioner in known else _OPTIMISM) for x in others)
+    times = (mean_time(x) * (_OPTIMISM if x is low_rank else 1) for x in others)
     return best._replace(budget=min([best.budget, *(x / step for x in times)]))
 
 
@@ -108,12 +114,18 @@ def _whiteners(
     found = []
     for whitener, usual_steps in assumed.items():
         needs, steps = WhitenerNeeds(whitener, system), known.get(whitener, usual_steps)
-        setup = needs.building + needs.drawing / workload.reuses
-        time = setup + (steps + 1) * step_cost(system, workload, needs.applying)
+        time = _whitener_time(needs, system, workload, steps)
         if needs.memory <= system.workspace.memory:
             found.append(Candidate(whitener, steps, time, math.inf, reason, needs.building))
     is_wanted = any(x.time < rival or x.preconditioner in known for x in found)
     return found if is_wanted and footprints(system).overlap(usual.count) <= _MAX_OVERLAP else []
+
+
+def _whitener_time(
+    needs: WhitenerNeeds, system: System, workload: Workload, steps: float = _USUAL_STEPS
+) -> float:
+    setup = needs.building + needs.drawing / workload.reuses
+    return setup + (steps + 1) * step_cost(system, workload, needs.applying)
 
 
 def _budget(steps: float) -> float:

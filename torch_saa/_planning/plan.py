@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -148,11 +148,8 @@ def plan(
     return Decision(chosen, budget, request, workload, overruns, winner)
 
 
-def replan(system: System, decision: Decision, *, has_broken_down: bool = False) -> Decision:
-    """The only revision of a plan: after a run overran its budget, or broke down in float32."""
-    if has_broken_down:
-        _LOGGER.info("Lanczos broke down in float32, so it runs again in %s.", system.data.dtype)
-        return decision._replace(plan=replace(decision.plan, dtype=system.data.dtype))
+def replan(system: System, decision: Decision) -> Decision:
+    """The only revision of a plan: after a run overran its budget."""
     needed = _STILL_NEEDED * decision.budget / decision.workload.depth
     overrun = decision.plan.preconditioner, needed
     return plan(system, decision.request, decision.workload, (*decision.overruns, overrun))

@@ -15,7 +15,6 @@ from .._solvers.recurrence import Recurrences
 from .._solvers.slq import LanczosOptions, LanczosSolver, Probes
 from .._solvers.solver import Solution, Solver
 from .._support.cache import Cache
-from .._support.errors import IndefiniteError
 from .._system.system import System
 from .plan import DIRECT_SOLVERS, Decision, replan
 
@@ -55,11 +54,7 @@ class PlannedSolver:
     def solve(self, rhs: Tensor, tolerance: float, *, as_form: bool = False) -> Solution:
         """`Solver.solve`, or `Solver.inverse_form` if the result is wanted `as_form`."""
         while True:
-            try:
-                found = (self.solver.inverse_form if as_form else self.solver.solve)(rhs, tolerance)
-            except IndefiniteError as error:
-                self._revise(error)
-                continue
+            found = (self.solver.inverse_form if as_form else self.solver.solve)(rhs, tolerance)
             if not found.statistics.is_over_budget:
                 return found
             self._revise()
@@ -67,20 +62,13 @@ class PlannedSolver:
     def logdet_and_form(self, rhs: Tensor) -> tuple[Tensor, Tensor, Solution]:
         """The differentiable results of `LogdetAndInverseForm`."""
         while True:
-            try:
-                found = LogdetAndInverseForm.apply(self.solver, rhs, *self.solver.inputs)
-            except IndefiniteError as error:
-                self._revise(error)
-                continue
+            found = LogdetAndInverseForm.apply(self.solver, rhs, *self.solver.inputs)
             if not found[2].statistics.is_over_budget:
                 return found
             self._revise()
 
-    def _revise(self, error: IndefiniteError | None = None) -> None:
-        """Plan again after an overrun, or after an `error` that float32 may have caused."""
-        if error is not None and self.decision.plan.dtype == self.system.data.dtype:
-            raise error
-        self.decision = replan(self.system, self.decision, has_broken_down=error is not None)
+    def _revise(self) -> None:
+        self.decision = replan(self.system, self.decision)
         # The old solver is freed first, so that two factorisations are never held together.
         self.factor = None
         del self.solver

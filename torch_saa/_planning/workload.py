@@ -40,6 +40,11 @@ class Workload(NamedTuple):
         """The number of times that a basis serves, once it has been pushed through A."""
         return _REUSES[self.task]
 
+    @property
+    def factor_reuses(self) -> int:
+        """The number of evaluations that a preconditioner's factor serves. Only a fit keeps one."""
+        return self.reuses if self.task == "fit" else 1
+
     def allows_single(self, system: System) -> bool:
         """Whether the steps may run in float32, which about halves their time."""
         return self.task != "objective" and system.psi.cost > _WORTH_SINGLE

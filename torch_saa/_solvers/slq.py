@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .._linalg.lanczos import InnerProduct, LanczosResult, MatMul, lanczos
 from .._operators.operator import Gradients, Operator
-from .._support.arrays import column_dots, side_by_side
+from .._support.arrays import column_dots, joined_columns
+from .._support.errors import IndefiniteError
 from .._system.workspace import Workspace
 from .recurrence import Recurrence, Recurrences
 from .solver import Solution, Solver, Statistics
@@ -155,18 +156,25 @@ class LanczosSolver(Solver):
 
         A run that has `known_forms` is a pass of a solve, and may stop when its storage is full.
         """
-        starts, inner_product = recurrence.starts(side_by_side(probes, whitened))
-        result, statistics = run_lanczos(
-            recurrence.product,
-            starts,
-            probes.shape[1],
-            tolerances,
-            options,
-            self._system.workspace,
-            known_forms=known_forms,
-            inner_product=inner_product,
-            is_single=recurrence.is_single,
-        )
+        starts, inner_product = recurrence.starts(joined_columns(probes, whitened))
+        try:
+            result, statistics = run_lanczos(
+                recurrence.product,
+                starts,
+                probes.shape[1],
+                tolerances,
+                options,
+                self._system.workspace,
+                known_forms=known_forms,
+                inner_product=inner_product,
+                is_single=recurrence.is_single,
+            )
+        except IndefiniteError:
+            if not recurrence.is_single:
+                raise
+            # Rounding may have caused it, which one test vector does not always show.
+            in_full = self._recurrences.within(0)
+            return self._run(in_full, probes, whitened, tolerances, options, known_forms)
         if inner_product is None:
             result = replace(result, vectors=self._factor.t_times(result.vectors))
         return result, statistics

@@ -54,7 +54,7 @@ def in_column_blocks(
     return result
 
 
-def side_by_side(*matrices: torch.Tensor) -> torch.Tensor:
+def joined_columns(*matrices: torch.Tensor) -> torch.Tensor:
     """The columns of all `matrices` (m, any), each of which is stored as a row."""
     widths = [x.shape[1] for x in matrices]
     rows = empty(matrices[-1], sum(widths), len(matrices[-1]))
