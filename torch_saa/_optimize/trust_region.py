@@ -251,14 +251,24 @@ def _own_hessian(point: Point, otherwise: np.ndarray) -> np.ndarray:
 
 def _seen_from(here: Point, there: Point) -> tuple[np.ndarray, np.ndarray]:
     """The way `there` and the gradient there, by relative changes of what is minor `here`."""
-    change = there.x - here.x
-    growth = np.exp(np.where(here.is_minor, change, 0))
-    return np.where(here.is_minor, growth - 1, change), there.gradient / growth
+    growth = _growth(here, there)
+    return np.where(here.is_minor, growth - 1, there.x - here.x), there.gradient / growth
+
+
+def _growth(here: Point, there: Point) -> np.ndarray:
+    """The factor by which each variance that is minor `here` is larger `there`; 1 for the rest."""
+    return np.exp(np.where(here.is_minor, there.x - here.x, 0))
 
 
 def _bfgs_update(hessian: np.ndarray, here: Point, there: Point) -> np.ndarray:
     step, gradient = _seen_from(here, there)
     change, predicted = gradient - here.gradient, hessian @ step
+    if here.curvature is not None and there.curvature is not None:
+        # The gradients show the mean curvature along the step, and on a ridge that may be twice
+        # the one here. The curvatures that were measured at both ends give the difference.
+        growth = _growth(here, there)
+        drift = there.curvature.matrix / growth / growth[:, None] - here.curvature.matrix
+        change = change - drift @ step / 2
     expected, found = step @ predicted, step @ change
     if expected <= 0:
         return hessian
