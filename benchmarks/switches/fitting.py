@@ -11,6 +11,7 @@ import torch
 from random_surveys import Survey
 
 import torch_saa as saa
+from torch_saa._fit.residuals import residual_notes
 from torch_saa._posterior.solves import Solves
 
 from . import Switch
@@ -97,6 +98,10 @@ def cold_solve(solves, rhs, solver, tolerance):
     return Solves.solve(solves, rhs, solver, tolerance)
 
 
+def without_probes(term, system, details):
+    return residual_notes(term, system, details._replace(simulated=None))
+
+
 def never_minor(point):
     return np.zeros(len(point.x), dtype=bool)
 
@@ -107,8 +112,7 @@ EARTHQUAKES = "earthquakes over 50² × 20", problems.full_size("earthquakes", 5
 OUTLIERS = "12 small surveys with outliers", outliers(*range(12))
 CROWDED = "short paths with heavy tails", crowded_outliers
 STOPPING = {
-    "_optimize.trust_region._LEFT_BY_A_STEP": 1,
-    "_optimize.trust_region._SLIGHT": 0,
+    "_optimize.trust_region._LEFT_BY_A_STEP": (1, 1),
     "_fit.term._SAME_CURVATURE": 0,
 }
 SWITCHES = [
@@ -189,6 +193,12 @@ SWITCHES = [
         {"_posterior.variance.can_smooth": nothing},
         "CT on 64²",
         mapping(partial(of_problem, saa.problems.ct, 64, 45)),
+    ),
+    Switch(
+        "the last probes serve the notes on residuals",
+        {"_fit.outcome.residual_notes": without_probes},
+        "CT on 128²",
+        problems.made_up("CT"),
     ),
     Switch(
         "kriging from the nearest data in a map",

@@ -53,6 +53,33 @@ def samples_of(lengthscale, count):
     return prepare
 
 
+def map_of(make, samples):
+    """The work is a map of standard deviations by Lanczos, after a fit."""
+
+    def prepare():
+        saa.fit(model := make().model())
+        return lambda: model.posterior(method="slq", num_samples=samples).stddev.mean().item()
+
+    return prepare
+
+
+def samples_through(make, count):
+    """The work applies A and its transpose to blocks of prior samples."""
+
+    def prepare():
+        model = make().model()
+        A, fields = model.operator, model.prior.sample(8, seed=0).T
+        return lambda: sum(A.t_times(A.times(fields))[0, 0].item() for _ in range(count // 8))
+
+    return prepare
+
+
+def readings_of_a_volume():
+    grid, places = saa.Grid((100,) * 3), np.random.default_rng(0).uniform(0.1, 0.9, (300, 3))
+    data = large_problems.noisy(np.sin(6 * places).sum(axis=1), 0.1)
+    return matern_model(saa.interpolation(grid, places), data, grid)
+
+
 def matern_model(A, data, domain, **options):
     return lambda: saa.InverseModel(A, data, saa.MaternPrior(domain, 0.5), **options)
 
@@ -193,20 +220,38 @@ SWITCHES = [
     Switch(
         "sparse products with wide blocks use embedding_bag",
         {"_operators.csr._FEWEST_FOR_A_BAG": math.inf},
-        "a CT fit on 128²",
-        fit_of(lambda: large_problems.ct(128).model),
+        "a map from 128 samples, under wide footprints on 96²",
+        map_of(partial(large_problems.wide_footprints, 96), 128),
     ),
     Switch(
         "row selections are indexing",
         {"_operators.csr.CsrProduct._selection": None},
+        "200 prior samples of daily images, through A",
+        samples_through(partial(large_problems.daily_images, 60), 200),
+    ),
+    Switch(
+        "a few frames have a dense covariance",
+        {"_operators.structure._MAX_DENSE_FRAMES": 0},
         "a fit of 72 daily images of 60²",
         fit_of(lambda: large_problems.daily_images(60).model),
     ),
     Switch(
+        "a frame's block is stored only if that is cheaper",
+        {"_operators.structure.DENSE_ENTRY_COST": 1e-3},
+        "a fit of 72 daily images of 60²",
+        fit_of(lambda: large_problems.daily_images(60).model),
+    ),
+    Switch(
+        "a grid's spectrum comes from one quadrant",
+        {"_domains.embedding.is_mirror_symmetric": lambda _: False},
+        "a fit of 300 readings of a grid of 100³",
+        fit_of(readings_of_a_volume),
+    ),
+    Switch(
         "large arrays ask for huge pages",
         {"_support.arrays._HUGE_PAGES_FROM": math.inf},
-        "a fit of 5,000 scattered points",
-        fit_of(lambda: large_problems.kriging(5000).model),
+        "a fit of 5,600 scattered points",
+        fit_of(lambda: large_problems.kriging(5600).model),
     ),
     Switch(
         "triangular products in panels",

@@ -186,12 +186,6 @@ SWITCHES = [
         large("clean_image", 120),
     ),
     Switch(
-        "rescaling when only the variance changes (kept for 15 % of a default fit)",
-        {"_domains.kernel.BoundKernel.kept": lambda _, source, compute, power=1: compute()},
-        "soundings at 22,500 points",
-        large("soundings", 150),
-    ),
-    Switch(
         "a kernel's derivatives come with its values",
         {"_domains.expansion._MOST_PARAMETERS": 0},
         "kriging of 5,000 points",

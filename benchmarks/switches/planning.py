@@ -219,6 +219,26 @@ SWITCHES = [
         problems.middle_survey(9029),
     ),
     Switch(
+        "the sparse preconditioner takes short rows from the kernel",
+        {"_preconditioners.local_signal._MAX_TERMS": 1},
+        "64,000 readings of 800²",
+        problems.full_size("point_data", 800),
+    ),
+    Switch(
+        "the sparse preconditioner's order is from coarse to fine",
+        {"_preconditioners.sparse.coarse_to_fine": lambda x: RNG(0).permutation(len(x))},
+        "a value and gradient of 160,000 soundings",
+        evaluating(
+            lambda: large_problems.soundings(400).model(), preconditioner=saa.SparseWhitener()
+        ),
+    ),
+    Switch(
+        "a low-rank rival's time is doubted",
+        {"_planning.candidates._OPTIMISM": 1},
+        "72 daily images of 60²",
+        problems.full_size("daily_images", 60),
+    ),
+    Switch(
         "Lanczos in float32",
         {"_planning.workload._WORTH_SINGLE": math.inf},
         "gravity over 40² × 10",

@@ -43,7 +43,7 @@ def average_information(
     columns, whole = torch.cat([of_psi / 2**0.5, of_mean], dim=1), np.zeros((2 * count, 2 * count))
     if len(used := np.flatnonzero(columns.any(dim=0).cpu().numpy())):
         with torch.no_grad():
-            form = solver.solve(columns[:, used.tolist()], _SOLVE_ACCURACY, as_form=True).vectors
+            form = solver.inverse_form(columns[:, used.tolist()], _SOLVE_ACCURACY).vectors
         whole[np.ix_(used, used)] = ((form + form.T) / 2).cpu().numpy()
     # For a variance, the gradient is ½ tr(Ψ⁻¹ ∂Ψ) − ½ zᵀ ∂Ψ z, so the trace needs no more work.
     forms = (z @ of_psi / 2).cpu().double().numpy()

@@ -75,7 +75,6 @@ class Objective:
             max_evaluations,
             max_doublings=0 if is_huge else max(x.max_doublings for x in schedules),
             is_costly=not self.is_trivial,
-            is_huge=is_huge,
         )
 
     def evaluate(self, x: np.ndarray, accuracy: Accuracy) -> Point:

@@ -17,6 +17,8 @@ from .krylov import KrylovSpaces, to_device
 from .quadrature import ErrorTracker, tridiagonal_functions
 
 MatMul = Callable[[Tensor], Tensor]
+# From results (m, k) that meet their tolerances, smaller tolerances (k,); or None if they will do.
+Revise = Callable[[Tensor], np.ndarray | None]
 
 # After one step the approximation of A^power w is only a multiple of w, so at least two are taken.
 _MIN_STEPS = 2
@@ -64,6 +66,7 @@ def lanczos(
     max_vectors: float = math.inf,
     max_products: float = math.inf,
     known_forms: float | np.ndarray = 0.0,
+    revise: Revise | None = None,
     inner_product: InnerProduct | None = None,
     dtype: torch.dtype | None = None,
     group: ProcessGroup = SINGLE_PROCESS,
@@ -78,7 +81,8 @@ def lanczos(
     proportion, so that small right-hand sides get the same relative accuracy. If w is the residual
     of a warm start, `known_forms` is the part of that quadratic form which is already known. All
     columns stop after `max_steps` steps or `max_products` products, or when the unconverged ones
-    hold `max_vectors` Lanczos vectors.
+    hold `max_vectors` Lanczos vectors. With `revise`, they wait for each other, and go on together
+    if that gives them smaller tolerances.
 
     Reorthogonalisation is partial. A new vector is orthogonalised against all earlier ones when its
     overlap with their sum reaches `tolerable_overlap`, so 0 means always and infinity means never.
@@ -108,8 +112,20 @@ def lanczos(
             current[row, side] = given[column] / norm_tensor[column]
     eps, products = torch.finfo(like.dtype).eps, 0
     previous, beta = empty(like, *current.shape).zero_(), like.new_zeros(len(active), 1)
-    spaces, tridiagonals = KrylovSpaces(current), []
+    spaces = KrylovSpaces(current)
+    tridiagonals: list[np.ndarray] = []
     step, sums, follow_up = 0, empty(like, len(active), size).zero_(), np.zeros(count, dtype=bool)
+    allowed = np.array(tolerances)
+
+    def collect(rows: np.ndarray) -> None:
+        """Write the results so far for the active columns in the mask `rows`."""
+        for row, column in zip(np.flatnonzero(rows).tolist(), active[rows], strict=True):
+            entries = np.array([each[column] for each in tridiagonals])
+            log_forms[column], weights = tridiagonal_functions(
+                entries[:, 0], entries[:-1, 1], powers[column]
+            )
+            vectors[column], steps[column] = spaces.combine(row, weights), step
+
     while len(active):
         step += 1
         products += len(active)
@@ -146,24 +162,23 @@ def lanczos(
         largest = max(largest, diagonal.max())
         errors = np.where(is_solve, tracker.inverse_errors(), tracker.log_errors())
         shares = np.minimum((known_forms + tracker.inverse_forms) / size, 1)
-        targets = tolerances * np.where(is_solve, shares, 1)
+        targets = allowed * np.where(is_solve, shares, 1)
         exhausted = off_diagonal <= 16 * eps * diagonal
         finished = exhausted | (step == size and tolerable_overlap < 1)
-        finished |= (errors <= targets)[active] & (step >= _MIN_STEPS)
+        is_met = finished | (errors <= targets)[active] & (step >= _MIN_STEPS)
+        if revise is None:
+            finished = is_met
+        elif is_met.all():
+            collect(is_met)
+            smaller = revise((vectors * norm_tensor).T)
+            allowed, finished = (allowed, is_met) if smaller is None else (smaller, finished)
         is_spent = step == max_steps or products > max_products
         if is_spent or (step + 1) * len(active) * len(sides) > max_vectors:
             converged, finished = bool(finished.all()), np.ones_like(finished)
             is_full = not (converged or is_spent)
 
         if finished.any():
-            for row, column in zip(
-                np.flatnonzero(finished).tolist(), active[finished], strict=True
-            ):
-                entries = np.array([each[column] for each in tridiagonals])
-                log_forms[column], weights = tridiagonal_functions(
-                    entries[:, 0], entries[:-1, 1], powers[column]
-                )
-                vectors[column], steps[column] = spaces.combine(row, weights), step
+            collect(finished)
             active, kept = active[~finished], to_device(np.flatnonzero(~finished), starts)
             current, following, beta, sums = (x[kept] for x in (current, following, beta, sums))
             spaces.keep(~finished)

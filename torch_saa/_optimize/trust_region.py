@@ -27,8 +27,9 @@ _FINE_BELOW = 200.0
 # A step of the first length, in trust radii, may have been cut short, so it does not show what is
 # left. It calls for accurate evaluations only if it gains less than the second number.
 _NEARLY_ALL, _FINE_IF_CUT = 0.9, 2.0
-# A short step leaves about this share of its predicted decrease.
-_LEFT_BY_A_STEP = 0.1
+# A short step leaves a share of its predicted decrease: the first number, which is the error of the
+# curvature, plus the square of its length; but seldom more than the second number.
+_LEFT_BY_A_STEP = (0.01, 0.1)
 # Samples are doubled while they move a coordinate by over a third of its standard error, which
 # would add 5 % to its total error. No one needs a Monte Carlo error below the second number.
 _MAX_MONTE_CARLO, _AMPLE = 1 / 3, 0.01
@@ -50,7 +51,6 @@ class Settings:
         max_evaluations: The most that the function may count, earlier ones included.
         max_doublings: How often the number of samples may be doubled.
         is_costly: Whether a short last step should be taken on trust, with no evaluation.
-        is_huge: Whether a step with a larger decrease should be too, the shorter it is.
     """
 
     box: Box
@@ -58,7 +58,6 @@ class Settings:
     max_evaluations: int
     max_doublings: int = 0
     is_costly: bool = False
-    is_huge: bool = False
 
 
 @dataclass(frozen=True)
@@ -217,10 +216,13 @@ def _has_converged(state: State, full: Step, settings: Settings) -> bool:
     enough = negligible_decrease(point, settings.tolerance)
     is_short = point.curvature is not None and distance < min(_QUADRATIC, state.radius)
     if settings.is_costly and is_short:
-        # Many data give an accurate curvature, so the model errs only as far as the step is long.
-        share = min(distance**2, _LEFT_BY_A_STEP) if settings.is_huge else _LEFT_BY_A_STEP
-        enough /= max(share, enough / _CLEAR_DECREASE)
+        enough = max(enough / _share_left(distance), settings.tolerance)
     return full.decrease < enough
+
+
+def _share_left(distance: float) -> float:
+    least, most = _LEFT_BY_A_STEP
+    return min(least + distance**2, most)
 
 
 def _is_too_noisy(hessian: np.ndarray, gradient_covariance: np.ndarray) -> bool:
@@ -236,11 +238,11 @@ def _after_last_step(state: State, step: Step, settings: Settings) -> State:
     """Take the last step on trust, where it is worth taking."""
     point = state.point
     is_negligible = step.decrease < negligible_decrease(point, settings.tolerance)
-    if is_negligible or point.distance(step.x) > state.radius:
+    if is_negligible or (distance := point.distance(step.x)) > state.radius:
         return state
     std_error = math.hypot(point.std_error, step.decrease / 2)
     point = replace(point, x=step.x, samples=point.samples - step.decrease, std_error=std_error)
-    return replace(state, point=point, decrease=_LEFT_BY_A_STEP * step.decrease)
+    return replace(state, point=point, decrease=_share_left(distance) * step.decrease)
 
 
 def _own_hessian(point: Point, otherwise: np.ndarray) -> np.ndarray:

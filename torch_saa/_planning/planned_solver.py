@@ -13,7 +13,7 @@ from .._solvers.function import LogdetAndInverseForm
 from .._solvers.gaps import GapSolver
 from .._solvers.recurrence import Recurrences
 from .._solvers.slq import LanczosOptions, LanczosSolver, Probes
-from .._solvers.solver import Solution, Solver
+from .._solvers.solver import Solution, Solver, Tighten
 from .._support.cache import Cache
 from .._system.system import System
 from .plan import DIRECT_SOLVERS, Decision, replan
@@ -51,13 +51,17 @@ class PlannedSolver:
         self._built = built or Cache(capacity=1)
         self._build()
 
-    def solve(self, rhs: Tensor, tolerance: float, *, as_form: bool = False) -> Solution:
-        """`Solver.solve`, or `Solver.inverse_form` if the result is wanted `as_form`."""
-        while True:
-            found = (self.solver.inverse_form if as_form else self.solver.solve)(rhs, tolerance)
-            if not found.statistics.is_over_budget:
-                return found
+    def solve(self, rhs: Tensor, tolerance: float, tighten: Tighten | None = None) -> Solution:
+        """See `Solver.solve`."""
+        while (found := self.solver.solve(rhs, tolerance, tighten)).statistics.is_over_budget:
             self._revise()
+        return found
+
+    def inverse_form(self, rhs: Tensor, accuracy: float) -> Solution:
+        """See `Solver.inverse_form`."""
+        while (found := self.solver.inverse_form(rhs, accuracy)).statistics.is_over_budget:
+            self._revise()
+        return found
 
     def logdet_and_form(self, rhs: Tensor) -> tuple[Tensor, Tensor, Solution]:
         """The differentiable results of `LogdetAndInverseForm`."""

@@ -1,30 +1,41 @@
 """Solves for samples, which are only as accurate as the result that is made of them needs.
 
 No fixed tolerance would do. A solve errs in units of the prior variance, which may be a million
-times the posterior one. So the first two columns are refined until the result stops changing, and
-that shows the tolerance for all later ones.
+times the posterior one. So the first solve goes on until its result stops changing, and that shows
+the tolerance for all later ones.
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._planning.planned_solver import PlannedSolver
-from .._support.arrays import column_dots, joined_columns
+from .._support.arrays import column_dots
 from .solves import TIGHT, Solves
 
-# The number of columns that are refined, and the squared relative error of their first solve.
-_TRIAL, _LOOSEST = 2, 1e-2
-# A refinement cuts the squared error by a factor between these. With less, the change would be no
-# measure of the error. With more, it might go far beyond the need.
-_LEAST_CUT, _MOST_CUT = 10.0, 300.0
+# The squared relative error at which the result is first looked at.
+_LOOSEST = 3e-2
+# Between two looks, the squared error falls by a factor between these. With less, the change would
+# be no measure of the error. With more, it might go far beyond the need. Within those limits, the
+# next look aims at a bias that is the last factor below the tolerable one.
+_LEAST_CUT, _MOST_CUT, _AIM = 5.0, 300.0, 2.0
 # The error of a solve is independent of the sample, so its square adds to a variance. It may add
 # the first share of the sampling error, which smoothing then cuts about fourfold. It never adds
 # more than the second share of the variance.
 _SHARE_OF_ERROR, _MOST_BIAS = 0.125, 0.02
 # A few samples leave some variance near zero by chance. Its relative bias is capped here.
-_OUTLYING = 100.0
+_OUTLYING = 10.0
+# The result is looked at for this many columns.
+_WATCHED = 2
+
+
+class _Look(NamedTuple):
+    """The `results` (p, k) of a solution x so far, and the mean of the forms dataᵀ x."""
+
+    results: Tensor
+    form: Tensor
 
 
 class LooseSolves:
@@ -49,49 +60,43 @@ class LooseSolves:
     ) -> None:
         self._tolerable = min(_SHARE_OF_ERROR * (2 / samples) ** 0.5, _MOST_BIAS)
         self._solves, self._solver, self._result = solves, solver, result
-        self._tolerance = None if solver.decision.plan.solver == "lanczos" else TIGHT
-        self.bias = 0.0
+        self._tolerance = _LOOSEST * len(solves.system.data)
+        self._is_settled, self.bias = False, 0.0
+        self._last: _Look | None = None
 
     def __call__(self, data: Tensor, variances: Callable[[Tensor], Tensor]) -> Tensor:
         """The results (p, k) for `data` (m, k).
 
         Their bias is relative to the `variances` (p,) that follow from the first few results.
         """
-        if self._tolerance is not None:
-            return self._result(self._solve(data, self._tolerance))
-        first, self.bias, self._tolerance = self._refined(data[:, :_TRIAL], variances)
-        if data.shape[1] <= _TRIAL:
-            return first
-        return joined_columns(first, self(data[:, _TRIAL:], variances))
+        tighten = None if self._is_settled else partial(self._tightened, data, variances)
+        found = self._solver.solve(data, self._tolerance, tighten)
+        self._solves.check(found.statistics)
+        return self._result(found.vectors)
 
-    def _refined(
-        self, data: Tensor, variances: Callable[[Tensor], Tensor]
-    ) -> tuple[Tensor, float, float]:
-        """Accurate results; then the bias of later ones, and the tolerance that gives it."""
-        system, rows, cut = self._solves.system, len(data), _LEAST_CUT
-        solution = self._solve(data, _LOOSEST * rows)
-        results = self._result(solution)
-        while True:
-            # The tolerance of so small a right-hand side is relative to its own size.
-            residual = data - system.psi.times(solution)
-            step = self._solve(residual, rows / cut)
-            solution += step
-            change = self._result(step)
-            squares = change.square().mean(dim=1)
-            results = change.add_(results)
-            ratios = (squares / variances(results)).nan_to_num(0, 0)
-            # The step shows the errors before it, and leaves at most one part in `cut` of them.
-            before = (
-                ratios.clamp_max(_OUTLYING * cut / _LEAST_CUT).mean(),
-                column_dots(residual, step).mean(),
-            )
-            bias, nats = system.workspace.group.broadcast(torch.stack(before).tolist())
-            if bias <= cut * self._tolerable or nats <= cut * TIGHT:
-                share = self._tolerable / max(bias, self._tolerable)
-                return results, share * bias, max(share * nats, TIGHT)
-            # A bias that rivals the variance has inflated it too, so it is larger than it seems.
-            excess = bias / cut / self._tolerable
-            cut = min(max(excess * max(excess / _LEAST_CUT, 2), _LEAST_CUT), _MOST_CUT)
+    def _tightened(
+        self, data: Tensor, variances: Callable[[Tensor], Tensor], solution: Tensor, met: float
+    ) -> float:
+        """The tolerance that is needed, as far as a `solution` (m, k) that has `met` one shows."""
+        if met > self._tolerance:
+            # The solve has begun again, with another preconditioner.
+            return self._tolerance
+        watched, cut = solution[:, :_WATCHED], _LEAST_CUT
+        before = self._last
+        self._last = _Look(self._result(watched), column_dots(data[:, :_WATCHED], watched).mean())
+        if before is not None:
+            self.bias = self._bias(before, self._last, variances(self._last.results))
+            if self.bias <= self._tolerable or met <= TIGHT:
+                self._is_settled, self._last = True, None
+                return met
+            cut = min(max(_AIM * self.bias / self._tolerable, _LEAST_CUT), _MOST_CUT)
+        self._tolerance /= cut
+        return self._tolerance
 
-    def _solve(self, rhs: Tensor, tolerance: float) -> Tensor:
-        return self._solves.solve(rhs, self._solver, tolerance)
+    def _bias(self, before: _Look, now: _Look, variances: Tensor) -> float:
+        """The error that is left is taken to act like that which was removed since `before`."""
+        # In conjugate gradients, the form gains just what the squared error loses.
+        left = (self._tolerance / (now.form - before.form).abs()).clamp_max(_LEAST_CUT)
+        ratios = left * (now.results - before.results).square_().mean(dim=1) / variances
+        bias = ratios.nan_to_num(0, 0).clamp_max(_OUTLYING).mean().item()
+        return self._solves.system.workspace.group.broadcast(bias)

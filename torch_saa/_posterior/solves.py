@@ -31,7 +31,7 @@ _OVERSHOOT = 2.0
 # A block of solves has this many entries, so that its arrays are soon reused, but it has at least
 # the columns at which a product is efficient. Beyond the second number of columns, a wider block
 # runs no faster for each and holds more memory.
-_BLOCK_ENTRIES, _MOST_COLUMNS = 2**23, 64
+_SOLVE_ENTRIES, _MOST_COLUMNS = 2**23, 64
 
 
 class Solves:
@@ -124,7 +124,7 @@ class Solves:
     def column_blocks(self, count: int, unit: str) -> Iterator[slice]:
         """Cut `count` solves into blocks, with a progress bar on a terminal."""
         psi = self.system.psi
-        columns = min(max(_BLOCK_ENTRIES // psi.width, psi.fewest_columns), _MOST_COLUMNS)
+        columns = min(max(_SOLVE_ENTRIES // psi.width, psi.fewest_columns), _MOST_COLUMNS)
         cuts = blocks(count, psi.width, min(columns * psi.width, LARGEST_BLOCK))
         return Progress(None, "posterior").over(list(cuts), unit)
 

@@ -91,11 +91,10 @@ class Draws:
 
     def covariances(self, growth: float, index: Tensor) -> Tensor:
         """(b, k, k) among the data `index` (b, k), rescaled by the `growth` of the fine scales."""
-        # Neighbours are nearly equal, so float32 products would lose what tells them apart.
-        some = self.values.index_select(0, index.flatten()).unflatten(0, index.shape).double()
+        some = self.values.index_select(0, index.flatten()).unflatten(0, index.shape)
         products = some @ some.mT
-        products.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER[torch.float64])
-        return products.mul_(self.unit**2 * growth / self.values.shape[1])
+        products.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER[torch.float32])
+        return products.double().mul_(self.unit**2 * growth / self.values.shape[1])
 
     def growth(self, system: System) -> float | None:
         """The factor by which the fine scales have grown since; None if the shape has changed."""

@@ -19,7 +19,7 @@ from .._support.random import gaussian
 from .._system.system import System
 from .kronecker import KroneckerSolver, separable_requirements
 from .slq import LanczosOptions, Probes, run_lanczos
-from .solver import Solution, Solver, Statistics
+from .solver import Solution, Solver, Statistics, Tighten
 
 # The tolerance of each solve with H, in nats. What is left at the gaps returns amplified by the
 # signal, and steps are cheap, so they go nearly to the rounding of float64.
@@ -58,7 +58,7 @@ class GapSolver(Solver):
         # A step turns a vector into the eigenvectors of each factor, and back.
         return cost + _STEPS * count * 4 * sum(x.shape[0] for x in parts[0].parts), memory, count
 
-    def solve(self, rhs: Tensor, tolerance: float) -> Solution:
+    def solve(self, rhs: Tensor, tolerance: float, tighten: Tighten | None = None) -> Solution:
         solved = self._complete.inverse_times(self._spread(rhs, self._rows))
         at_gaps = self._scale * solved[self._gaps]
         if self._root is None:

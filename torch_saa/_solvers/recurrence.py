@@ -24,7 +24,7 @@ from .._system.system import System
 
 # The entries of a block of columns. The allocator keeps arrays of this size for reuse, and returns
 # much larger ones to the system.
-_BLOCK_ENTRIES = 2**21
+_PRODUCT_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -132,6 +132,6 @@ def _whitened(psi: Operator, factor: Factor) -> MatMul:
     def cut(count: int) -> Iterator[slice]:
         # In narrow blocks, the many temporary arrays of a product reuse the same memory.
         fewest = max(psi.fewest_columns, factor.fewest_columns)
-        return blocks(count, psi.width, max(_BLOCK_ENTRIES, fewest * psi.width))
+        return blocks(count, psi.width, max(_PRODUCT_ENTRIES, fewest * psi.width))
 
     return lambda columns: in_column_blocks(product, columns, cut)

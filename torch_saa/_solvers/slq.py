@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg.lanczos import InnerProduct, LanczosResult, MatMul, lanczos
+from .._linalg.lanczos import InnerProduct, LanczosResult, MatMul, Revise, lanczos
 from .._operators.operator import Gradients, Operator
 from .._support.arrays import column_dots, joined_columns
 from .._support.errors import IndefiniteError
 from .._system.workspace import Workspace
 from .recurrence import Recurrence, Recurrences
-from .solver import Solution, Solver, Statistics
+from .solver import Solution, Solver, Statistics, Tighten
 
 # From a number of rows and a tensor with the dtype and device to use, the (rows, N) probes.
 Probes = Callable[[int, Tensor], Tensor]
@@ -69,11 +69,20 @@ class LanczosSolver(Solver):
         self._control_inputs = factor.control_inputs(system) if is_controlled else ()
         self.inputs = (*system.psi.representation(), *self._control_inputs)
 
-    def solve(self, rhs: Tensor, tolerance: float) -> Solution:
+    def solve(self, rhs: Tensor, tolerance: float, tighten: Tighten | None = None) -> Solution:
         """By iterative refinement: each pass starts from the true residual, in full precision."""
         factor, group, rows = self._factor, self._system.workspace.group, len(rhs)
         vectors, whitened, known = None, factor.times(rhs), np.zeros(rhs.shape[1])
         options, most_rounding = self._options, rows**0.5 / _MARGIN**3
+
+        def going_on(found: Tensor) -> np.ndarray | None:
+            nonlocal tolerance
+            if tighten is None or (floors > tolerance).any():
+                return None
+            met = tolerance
+            tolerance = tighten(found if vectors is None else found + vectors, met)
+            return np.maximum(floors, tolerance) if tolerance < met else None
+
         while True:
             recurrence = self._recurrences.within(most_rounding, _MARGIN**-8)
             sizes = column_dots(whitened, whitened).cpu().numpy()
@@ -81,8 +90,9 @@ class LanczosSolver(Solver):
             # A pass in float32 can cut the squared error of a solve to this share of what it was.
             reduction = _MARGIN**2 * recurrence.floor
             floors = group.broadcast(reduction * sizes / shares)
+            tolerances, revise = np.maximum(floors, tolerance), tighten and going_on
             result, statistics = self._run(
-                recurrence, rhs[:, :0], whitened, np.maximum(floors, tolerance), options, known
+                recurrence, rhs[:, :0], whitened, tolerances, options, known, revise
             )
             vectors = result.vectors if vectors is None else vectors.add_(result.vectors)
             if not result.is_full and ((floors <= tolerance).all() or statistics.failure):
@@ -151,12 +161,17 @@ class LanczosSolver(Solver):
         tolerances: float | np.ndarray,
         options: LanczosOptions,
         known_forms: np.ndarray | None = None,
+        revise: Revise | None = None,
     ) -> tuple[LanczosResult, Statistics]:
         """Gᵀ (G Ψ Gᵀ)^p w: with p = −1/2 for `probes`, and p = −1 for the `whitened` columns.
 
         A run that has `known_forms` is a pass of a solve, and may stop when its storage is full.
         """
         starts, inner_product = recurrence.starts(joined_columns(probes, whitened))
+
+        def unwhitened(vectors: Tensor) -> Tensor:
+            return vectors if inner_product else self._factor.t_times(vectors)
+
         try:
             result, statistics = run_lanczos(
                 recurrence.product,
@@ -166,6 +181,7 @@ class LanczosSolver(Solver):
                 options,
                 self._system.workspace,
                 known_forms=known_forms,
+                revise=revise and (lambda x: revise(unwhitened(x))),
                 inner_product=inner_product,
                 is_single=recurrence.is_single,
             )
@@ -174,10 +190,8 @@ class LanczosSolver(Solver):
                 raise
             # Rounding may have caused it, which one test vector does not always show.
             in_full = self._recurrences.within(0)
-            return self._run(in_full, probes, whitened, tolerances, options, known_forms)
-        if inner_product is None:
-            result = replace(result, vectors=self._factor.t_times(result.vectors))
-        return result, statistics
+            return self._run(in_full, probes, whitened, tolerances, options, known_forms, revise)
+        return replace(result, vectors=unwhitened(result.vectors)), statistics
 
 
 def _control_coefficient(noise: Operator, zetas: Tensor, controls: Tensor) -> Tensor:
@@ -197,6 +211,7 @@ def run_lanczos(
     workspace: Workspace,
     *,
     known_forms: np.ndarray | None = None,
+    revise: Revise | None = None,
     inner_product: InnerProduct | None = None,
     is_single: bool = False,
 ) -> tuple[LanczosResult, Statistics]:
@@ -225,6 +240,7 @@ def run_lanczos(
         max_vectors=memory / vector_bytes,
         max_products=options.budget * sum(counts),
         known_forms=0.0 if known_forms is None else known_forms,
+        revise=revise,
         inner_product=inner_product,
         dtype=dtype,
         group=workspace.group,

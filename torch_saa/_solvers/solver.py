@@ -1,6 +1,7 @@
 """The contract of a solver. A solver holds one Ψ, and no call changes it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,9 @@ from torch import Tensor
 
 from .._operators.operator import Gradients, Operator
 from .._system.system import System
+
+# From a solution (m, p) and the tolerance that it has met, the tolerance that is really needed.
+Tighten = Callable[[Tensor, float], float]
 
 # Forming a matrix takes one product for each row. Its gradient takes the first half of another
 # product, the one with Aᵀ and the forward FFT, which we count as 0.6.
@@ -57,8 +61,11 @@ class Solver(ABC):
     inputs: tuple[Tensor, ...]
 
     @abstractmethod
-    def solve(self, rhs: Tensor, tolerance: float) -> Solution:
-        """Solve with `rhs` (m, p). `tolerance` bounds the error of each rhsᵀ Ψ⁻¹ rhs, in nats."""
+    def solve(self, rhs: Tensor, tolerance: float, tighten: Tighten | None = None) -> Solution:
+        """Solve with `rhs` (m, p). `tolerance` bounds the error of each rhsᵀ Ψ⁻¹ rhs, in nats.
+
+        A solver that stops at the tolerance first asks `tighten` whether to go on to a smaller one.
+        """
 
     @abstractmethod
     def solve_with_logdet(self, rhs: Tensor) -> Solution:
@@ -113,7 +120,7 @@ class DirectSolver(Solver):
         seen = forward.times(fields)
         return (seen * self.inverse_times(seen)).sum(dim=0)
 
-    def solve(self, rhs: Tensor, tolerance: float) -> Solution:
+    def solve(self, rhs: Tensor, tolerance: float, tighten: Tighten | None = None) -> Solution:
         return Solution(self.inverse_times(rhs), self.statistics)
 
     def solve_with_logdet(self, rhs: Tensor) -> Solution:
