@@ -11,7 +11,6 @@ import torch
 from random_surveys import Survey
 
 import torch_saa as saa
-from torch_saa._fit.residuals import residual_notes
 from torch_saa._posterior.solves import Solves
 
 from . import Switch
@@ -98,17 +97,12 @@ def cold_solve(solves, rhs, solver, tolerance):
     return Solves.solve(solves, rhs, solver, tolerance)
 
 
-def without_probes(term, system, details):
-    return residual_notes(term, system, details._replace(simulated=None))
-
-
 def never_minor(point):
     return np.zeros(len(point.x), dtype=bool)
 
 
 SMALL = "small surveys 0 to 59", problems.small_surveys(*range(60))
 CLEAN = "a clean image with gaps, 120 × 200", problems.full_size("clean_image", 120)
-EARTHQUAKES = "earthquakes over 50² × 20", problems.full_size("earthquakes", 50)
 OUTLIERS = "12 small surveys with outliers", outliers(*range(12))
 CROWDED = "short paths with heavy tails", crowded_outliers
 STOPPING = {
@@ -155,7 +149,12 @@ SWITCHES = [
         problems.made_up("CT"),
     ),
     Switch("rough evaluations", {"_fit.schedule.Schedule.is_fine": lambda *_: True}, *CROWDED),
-    Switch("no new curvature or evaluation for a short step", STOPPING, *EARTHQUAKES),
+    Switch(
+        "no new curvature or evaluation for a short step",
+        STOPPING,
+        "CT on 128²",
+        problems.made_up("CT"),
+    ),
     Switch(
         "six probes for a huge problem",
         {"_fit.schedule._HUGE": math.inf},
@@ -193,12 +192,6 @@ SWITCHES = [
         {"_posterior.variance.can_smooth": nothing},
         "CT on 64²",
         mapping(partial(of_problem, saa.problems.ct, 64, 45)),
-    ),
-    Switch(
-        "the last probes serve the notes on residuals",
-        {"_fit.outcome.residual_notes": without_probes},
-        "CT on 128²",
-        problems.made_up("CT"),
     ),
     Switch(
         "kriging from the nearest data in a map",

@@ -53,14 +53,23 @@ def samples_of(lengthscale, count):
     return prepare
 
 
-def map_of(make, samples):
-    """The work is a map of standard deviations by Lanczos, after a fit."""
+def wide_products():
+    """The work is 50 products of the Ψ of CT with 32 columns, as in a fit with that many probes."""
+    psi = large_problems.ct(128).model().system().psi.in_single()
+    block = torch.ones(psi.shape[0], 32, dtype=torch.float32)
+    return lambda: sum(psi.times(block)[0, 0].item() for _ in range(50))
 
-    def prepare():
-        saa.fit(model := make().model())
-        return lambda: model.posterior(method="slq", num_samples=samples).stddev.mean().item()
 
-    return prepare
+def kernel_matrices():
+    """The work builds the Ψ of 5,600 points at eight lengths, as a fit does."""
+    model = large_problems.kriging(5600).model()
+
+    def work():
+        for length in np.linspace(0.1, 0.3, 8):
+            model.prior.lengthscale = length
+            model.system().psi.in_single()
+
+    return work
 
 
 def samples_through(make, count):
@@ -220,20 +229,14 @@ SWITCHES = [
     Switch(
         "sparse products with wide blocks use embedding_bag",
         {"_operators.csr._FEWEST_FOR_A_BAG": math.inf},
-        "a map from 128 samples, under wide footprints on 96²",
-        map_of(partial(large_problems.wide_footprints, 96), 128),
+        "products of 32 columns with the Ψ of CT on 128²",
+        wide_products,
     ),
     Switch(
         "row selections are indexing",
         {"_operators.csr.CsrProduct._selection": None},
         "200 prior samples of daily images, through A",
         samples_through(partial(large_problems.daily_images, 60), 200),
-    ),
-    Switch(
-        "a few frames have a dense covariance",
-        {"_operators.structure._MAX_DENSE_FRAMES": 0},
-        "a fit of 72 daily images of 60²",
-        fit_of(lambda: large_problems.daily_images(60).model),
     ),
     Switch(
         "a frame's block is stored only if that is cheaper",
@@ -250,8 +253,8 @@ SWITCHES = [
     Switch(
         "large arrays ask for huge pages",
         {"_support.arrays._HUGE_PAGES_FROM": math.inf},
-        "a fit of 5,600 scattered points",
-        fit_of(lambda: large_problems.kriging(5600).model),
+        "the kernel matrices of 5,600 points",
+        kernel_matrices,
     ),
     Switch(
         "triangular products in panels",

@@ -7,8 +7,8 @@ from functools import partial
 import common
 import large_problems
 import numpy as np
+import random_surveys
 import scipy.sparse
-import surveys
 import torch
 from scipy.spatial import KDTree
 
@@ -152,6 +152,13 @@ def never_rough(domain):
     return lambda self, kernel, rough=False: sampler(self, kernel)
 
 
+def local_means():
+    places, truth = large_problems.readings(5000, seed=1)
+    nearest = KDTree(places).query(places, k=12)[1]
+    A = random_surveys.rows_of(nearest, 1 / 12, len(places))
+    return saa.InverseModel(A, large_problems.noisy(A @ truth, 0.003), saa.MaternPrior(places, 0.5))
+
+
 def large(name, size):
     return fitting(lambda: getattr(large_problems, name)(size).model())
 
@@ -194,8 +201,8 @@ SWITCHES = [
     Switch(
         "rough samples of many points skip Lanczos",
         {"_domains.points.MAX_DENSE_ORDER": math.inf},
-        "middle survey 9024",
-        fitting(lambda: surveys.middle_survey(9024).model()),
+        "means of 12 among 5,000 points",
+        fitting(local_means),
     ),
     Switch(
         "Vecchia neighbours by measured divergence",

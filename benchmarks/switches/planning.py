@@ -5,6 +5,7 @@ from functools import partial
 
 import ablation_problems as problems
 import common
+import large_problems
 import numpy as np
 import scipy.sparse
 import torch
@@ -19,7 +20,7 @@ RNG = np.random.default_rng
 FAMILIES, BUILD = candidates._families, planned_solver.PlannedSolver._build
 
 
-def nothing(*_):
+def nothing(*_, **__):
     return None
 
 
@@ -99,6 +100,13 @@ def failed_receivers():
     theta = {"noise": 1e-3, "variance": 1, "time_lengthscale": 0.5, "space_lengthscale": 0.3}
     posterior = common.dynamic_model(problem, data.ravel(), theta=theta).posterior()
     return lambda: posterior.sample(400, seed=0).std().item()
+
+
+def samples_of_soundings():
+    model = large_problems.soundings(400).model(noise=0.04)
+    model.prior.variance, model.prior.lengthscale = 1, 0.2
+    posterior = model.posterior(preconditioner=saa.SparseWhitener())
+    return lambda: posterior.sample(64, seed=0).std().item()
 
 
 def few_points_on_a_fine_grid():
@@ -209,34 +217,26 @@ SWITCHES = [
     Switch(
         "a fit keeps its plan and its preconditioner",
         {"_fit.term._SAME_PLAN": -1, "_fit.term.repays_rebuilding": lambda *_: True},
-        "earthquakes over 60² × 24",
-        problems.full_size("earthquakes", 60),
+        "middle survey 9123",
+        problems.middle_survey(9123),
     ),
     Switch(
         "a denser sparse preconditioner after an overrun",
         {"_planning.candidates._DENSER": 1},
-        "middle survey 9029",
-        problems.middle_survey(9029),
+        "middle survey 9104",
+        problems.middle_survey(9104),
     ),
     Switch(
         "the sparse preconditioner takes short rows from the kernel",
         {"_preconditioners.local_signal._MAX_TERMS": 1},
-        "64,000 readings of 800²",
-        problems.full_size("point_data", 800),
+        "a value and gradient of 144,000 readings of 1,200²",
+        evaluating(lambda: large_problems.point_data(1200).model(noise=0.04), num_probes=4),
     ),
     Switch(
         "the sparse preconditioner's order is from coarse to fine",
         {"_preconditioners.sparse.coarse_to_fine": lambda x: RNG(0).permutation(len(x))},
-        "a value and gradient of 160,000 soundings",
-        evaluating(
-            lambda: large_problems.soundings(400).model(), preconditioner=saa.SparseWhitener()
-        ),
-    ),
-    Switch(
-        "a low-rank rival's time is doubted",
-        {"_planning.candidates._OPTIMISM": 1},
-        "72 daily images of 60²",
-        problems.full_size("daily_images", 60),
+        "64 posterior samples of 160,000 soundings",
+        samples_of_soundings,
     ),
     Switch(
         "Lanczos in float32",

@@ -18,8 +18,8 @@ from .term import Details, Term
 # The kurtosis of m Gaussian values is 3 ± √(24 / m). Tails get a note if it exceeds 3 by this much,
 # and by this many standard errors.
 _LEAST_EXCESS, _SIGNIFICANT = 1.5, 5.0
-# The kurtosis that the model expects comes from the probes of the last evaluation. Without them, it
-# comes from this many simulated data sets, solved to this squared relative error.
+# The kurtosis that the model expects comes from this many simulated data sets, solved to this
+# squared relative error.
 _SIMULATIONS, _TOLERANCE = 4, 3e-2
 # An autocorrelation gets a note above this value, and above this many standard errors. Among the
 # lags that are tried, which are at most 200 and a tenth of the data, chance gives that in 1 fit of
@@ -45,8 +45,6 @@ def residual_notes(term: Term, system: System, details: Details) -> Iterator[str
     @cache
     def simulated() -> Tensor:
         # A fit follows some data more closely than others, which alone shapes its residuals.
-        if (solved := details.simulated) is not None:
-            return deviations * solved
         rng = generator(0)
         data = system.forward.times(system.prior_sampler(rough=True)(rng, _SIMULATIONS))
         data += system.noise_model.sampler(system.observed)(rng, _SIMULATIONS)

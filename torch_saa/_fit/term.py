@@ -36,25 +36,18 @@ MAX_MEASURED = 12
 _SAME_CURVATURE = 0.15
 # After θ has moved by less than this in every logarithm, a new plan would differ little.
 _SAME_PLAN = 0.7
-# The number of probes that are kept, to compare the residuals with.
-_SIMULATED = 6
 # While θ moves, a mean Jacobian averages over no more variance of u, or sparse counts would
 # diverge.
 _MOST_VARIANCE = 1.0
 
 
 class Details(NamedTuple):
-    """What is kept of one term at a `Point`. `weights` (m,) are Ψ⁻¹ r, and `steps` Lanczos'.
-
-    `simulated` (m, k) have the covariance Ψ⁻¹, as the weights would if the model were right. They
-    are there if the evaluation gave them for free.
-    """
+    """What is kept of one term at a `Point`. `weights` (m,) are Ψ⁻¹ r, and `steps` Lanczos'."""
 
     fitted: list[FittedTrend]
     weights: Tensor
     steps: float
     plan: Plan
-    simulated: Tensor | None = None
 
 
 class Term:
@@ -184,9 +177,6 @@ class Term:
                 curvature = self._curvature = broadcast(curvature)
         is_accurate = ran.is_exact or self.schedule.is_fine(accuracy)
         dtype = found.statistics.dtype or found.weights.dtype
-        simulated = None
-        if is_accurate and ran.plan.solver == "lanczos" and found.trace_vectors is not None:
-            simulated = found.trace_vectors[:, :_SIMULATED].clone()
         point = Point(
             x=x,
             samples=found.per_probe.detach().cpu().double().numpy(),
@@ -208,7 +198,6 @@ class Term:
                 found.weights,
                 found.statistics.steps,
                 replace(ran.plan, dtype=dtype),
-                simulated,
             ),
         )
         self.latest, self.schedule = found, self.schedule.after(point)

@@ -68,7 +68,6 @@ class Evaluation:
         per_probe: (N,) F from each probe alone; N = 1 if it is exact. Differentiable.
         weights: (m,) Ψ⁻¹ r, for a typical data set.
         statistics: The solver's.
-        trace_vectors: Those of its `Solution`.
         bias: The part of the standard error that more probes would not reduce.
         failure: Why the result falls short, with the remedy; empty if it does not.
     """
@@ -79,7 +78,7 @@ class Evaluation:
         system, group = solver.system, solver.system.workspace.group
         self.regression = regression = Regression(system.trends, system.batch, system.damping)
         logdets, self._form, found = solver.logdet_and_form(regression.rhs)
-        solution, statistics, _, self.trace_vectors = found
+        solution, statistics = found.vectors, found.statistics
         self.logdets, self.statistics = system.copies * logdets, statistics
         # F is stationary in β, so β needs no gradient.
         self.best = best = regression.fit(self._form, penalty)

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from .._support.memory import blocks
 from .._support.process_group import SINGLE_PROCESS, ProcessGroup
-from .circulant import GridCovariance
 from .composite import BlockDiagonal, Kronecker, Product
 from .counting import Counted, counted_like, uncounted
 from .large import LargeDense, LargeSparse
@@ -40,8 +39,6 @@ _MAX_BLOCK_ROWS = 4096
 # derivatives and its gradient. It is a round figure, and decides only between storing and
 # recomputing.
 _KERNEL_COPIES = 6
-# Up to this many frames, their covariance is applied faster as a dense matrix than by FFTs.
-_MAX_DENSE_FRAMES = 400
 
 
 def stored(prior: Operator, memory_limit: float) -> Operator:
@@ -49,10 +46,6 @@ def stored(prior: Operator, memory_limit: float) -> Operator:
     if isinstance(prior, KernelCovariance):
         fits = _KERNEL_COPIES * prior.dtype.itemsize * prior.numel() <= memory_limit
         return prior.stored() if fits else prior
-    is_series = isinstance(prior, Kronecker) and isinstance(prior.slow, GridCovariance)
-    if is_series and prior.slow.shape[0] <= _MAX_DENSE_FRAMES:
-        frames = torch.arange(prior.slow.shape[0], device=prior.device)
-        prior = Kronecker(Dense(prior.slow.entries(frames[:, None], frames)), prior.fast)
     return prior.with_parts(lambda part: stored(part, memory_limit))
 
 

@@ -27,9 +27,6 @@ Overrun = tuple[Preconditioner | None, float]
 _USUAL_STEPS = 8
 # The second sparse preconditioner that is considered has this many times the usual neighbours.
 _DENSER = 3
-# Where a sparse preconditioner takes many steps, a low-rank one takes more than is predicted too.
-# So a run is abandoned for that only after this multiple of its predicted time.
-_OPTIMISM = 3
 # A run is abandoned after this multiple of its predicted steps, plus this number. The best rank
 # changes little with the steps, so a restart after a smaller overrun would cost more than it saves.
 _SURPRISE, _SLACK = 6, 20
@@ -97,8 +94,7 @@ def best_candidate(system: System, workload: Workload, counted: Sequence[Overrun
         # Only a whitener that has run is sure enough of its time to cut this one short.
         others = [x for x in others if x.preconditioner in known]
     step = (best.time - best.setup) / (best.steps + 1)
-    times = (mean_time(x) * (_OPTIMISM if x is low_rank else 1) for x in others)
-    return best._replace(budget=min([best.budget, *(x / step for x in times)]))
+    return best._replace(budget=min([best.budget, *(mean_time(x) / step for x in others)]))
 
 
 def _whiteners(
