@@ -13,11 +13,11 @@ STRIDE = 4
 
 
 def pytest_addoption(parser):
-    parser.addoption("--thorough", action="store_true", help="run every combination of a sweep")
+    parser.addoption("--thorough", action="store_true", help="run the slow tests and whole sweeps")
 
 
 def pytest_collection_modifyitems(config, items):
-    """Unless the run is thorough, thin out each sweep. Every test function still runs."""
+    """Unless the run is thorough, thin out each sweep, and leave out the slowest tests."""
     sweeps = defaultdict(list)
     for item in items:
         has_kinds = hasattr(item, "callspec") and "build" in item.callspec.params
@@ -25,6 +25,7 @@ def pytest_collection_modifyitems(config, items):
             sweeps[item.parent, item.originalname].append(item)
     if not config.getoption("thorough"):
         left_out = {x for sweep in sweeps.values() for x in set(sweep) - set(thinned(sweep))}
+        left_out |= {x for x in items if x.get_closest_marker("thorough")}
         config.hook.pytest_deselected(items=list(left_out))
         items[:] = [x for x in items if x not in left_out]
 

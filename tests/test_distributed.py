@@ -22,6 +22,7 @@ def port():
         return str(unused.getsockname()[1])
 
 
+@pytest.mark.thorough
 def test_two_ranks_share_the_work_and_agree_despite_their_rounding(tmp_path, port):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
@@ -53,6 +54,7 @@ def test_host_tensors_go_through_the_gpu_under_nccl(monkeypatch):
     assert process_group._carrier(torch.device("cpu")) == torch.device("cuda:3")
 
 
+@pytest.mark.thorough
 def test_rank_that_dies_ends_the_run_with_an_error(tmp_path, port):
     # Without torchrun, which would stop the survivor before it could notice.
     group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": "2"}

@@ -130,6 +130,7 @@ def undersampled_waves(rng):
     ids=["mri", "gaps"],
 )
 @pytest.mark.filterwarnings("ignore::torch_saa.ConvergenceWarning")
+@pytest.mark.thorough
 def test_data_that_least_squares_fit_at_once(build):
     rng, grid = np.random.default_rng(0), saa.Grid((12, 12))
     matrix, truth = build(rng), (grid.points[:, 0] > 0.4).double()

@@ -111,6 +111,7 @@ def test_to_moves_every_tensor(case):
     assert all(x.is_meta for x in tensors)
 
 
+@pytest.mark.thorough
 def test_memory_is_flat_over_many_steps():
     model = cases.static().model
     mll, optimizer = objective_of(model, method="slq"), torch.optim.Adam(model.parameters(), 0.01)

@@ -54,9 +54,9 @@ def samples_of(lengthscale, count):
 
 
 def wide_products():
-    """The work is 50 products of the Ψ of CT with 32 columns, as in a fit with that many probes."""
+    """The work is 50 products of the Ψ of CT with 64 columns, as in a large block of samples."""
     psi = large_problems.ct(128).model().system().psi.in_single()
-    block = torch.ones(psi.shape[0], 32, dtype=torch.float32)
+    block = torch.ones(psi.shape[0], 64, dtype=torch.float32)
     return lambda: sum(psi.times(block)[0, 0].item() for _ in range(50))
 
 
@@ -229,7 +229,7 @@ SWITCHES = [
     Switch(
         "sparse products with wide blocks use embedding_bag",
         {"_operators.csr._FEWEST_FOR_A_BAG": math.inf},
-        "products of 32 columns with the Ψ of CT on 128²",
+        "products of 64 columns with the Ψ of CT on 128²",
         wide_products,
     ),
     Switch(

@@ -13,6 +13,7 @@ import torch
 from scipy.spatial import KDTree
 
 import torch_saa as saa
+from switches.planning import evaluating
 
 from . import Switch
 
@@ -201,8 +202,8 @@ SWITCHES = [
     Switch(
         "rough samples of many points skip Lanczos",
         {"_domains.points.MAX_DENSE_ORDER": math.inf},
-        "means of 12 among 5,000 points",
-        fitting(local_means),
+        "a value and gradient of means of 12 among 5,000 points",
+        evaluating(local_means, preconditioner=saa.SparseWhitener()),
     ),
     Switch(
         "Vecchia neighbours by measured divergence",

@@ -217,8 +217,8 @@ SWITCHES = [
     Switch(
         "a fit keeps its plan and its preconditioner",
         {"_fit.term._SAME_PLAN": -1, "_fit.term.repays_rebuilding": lambda *_: True},
-        "middle survey 9123",
-        problems.middle_survey(9123),
+        "72 daily images of 60²",
+        problems.full_size("daily_images", 60),
     ),
     Switch(
         "a denser sparse preconditioner after an overrun",

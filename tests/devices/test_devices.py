@@ -15,11 +15,19 @@ AVAILABLE = {
 
 
 @pytest.mark.parametrize("device", AVAILABLE)
-def test_on_a_device(device, pytestconfig):
+@pytest.mark.thorough
+def test_on_a_device(device):
     if not AVAILABLE[device]:
         pytest.skip(f"this torch has no {device} device")
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", HERE / "on_device.py"]
-    command += ["--thorough"] * pytestconfig.getoption("thorough")
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "--tb=short",
+        "--thorough",
+        HERE / "on_device.py",
+    ]
     environment = os.environ | {"TEST_DEVICE": device, "PYTHONPATH": str(HERE)}
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-5000:]

@@ -71,6 +71,7 @@ def test_standard_errors_are_those_of_the_curvature(method):
     assert_close(ratio, np.ones(3), 0.01 if method == "exact" else 0.15)
 
 
+@pytest.mark.thorough
 def test_monte_carlo_errors_match_the_scatter_between_seeds():
     options = {"method": "slq", "preconditioner": None, "num_probes": 8}
     results = [saa.fit(objective_of(seismic(), seed=x, **options)) for x in range(12)]
@@ -99,6 +100,7 @@ def test_length_scale_below_the_node_spacing_is_not_lost_on_a_plateau(method):
     assert result.std_errors["lengthscale"] < 0.003
 
 
+@pytest.mark.thorough
 def test_adam_reaches_the_optimum(optimum):
     model = seismic()
     mll, optimizer = objective_of(model, method="slq"), torch.optim.Adam(model.parameters(), 0.3)

@@ -74,6 +74,7 @@ def test_the_field_against_quadrature(link, noise, power, preconditioner):
     )
 
 
+@pytest.mark.thorough
 def test_the_variance_and_the_mean_of_rare_counts_against_quadrature():
     rng, nodes = np.random.default_rng(0), np.linspace(-6, 6, 121)
     counts = rng.poisson(np.exp(2 * rng.normal(size=40) - 1))
@@ -92,6 +93,7 @@ def test_the_variance_and_the_mean_of_rare_counts_against_quadrature():
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
 
 
+@pytest.mark.thorough
 def test_kriging_integrates_over_the_variance_at_new_places():
     sites, data = torch.tensor([[0.1], [0.3], [0.7], [0.9], [1.6]]).double(), [1.0, 2.5, -1.0, 0.5]
     prior = saa.MaternPrior(sites[:4], lengthscale=0.3)

@@ -40,6 +40,26 @@ def test_full_depth_equals_the_dense_function(power):
     assert_close(result.vectors, of(lambda x: x**power) @ starts)
 
 
+def test_a_revised_run_goes_on_where_it_paused():
+    of, starts = with_spectrum(np.geomspace(1, 1e3, 200)), dense.normal(1, 200, 3)
+    matrix, exact, errors, products = of(), of(np.reciprocal) @ starts, [], []
+    tolerances = [1.0, 1e-3, 1e-7]
+
+    def product(columns):
+        products.append(columns.shape[1])
+        return matrix @ columns
+
+    def revise(found):
+        errors.append(forms(matrix, found - exact).max())
+        return np.full(3, tolerances[len(errors)]) if len(errors) < len(tolerances) else None
+
+    options = {"max_steps": 500, "tolerable_overlap": 0, "revise": revise}
+    result = lanczos(product, starts, powers=[-1] * 3, tolerances=[1.0] * 3, **options)
+    assert result.converged and (np.array(errors) < tolerances).all()
+    assert forms(matrix, result.vectors - exact).max() == pytest.approx(errors[-1], rel=1e-6)
+    assert len(products) == run(matrix, starts, -1, tolerances[-1]).steps.max()
+
+
 @pytest.mark.parametrize("overlap", [0, 1e-10, np.inf])
 def test_each_column_stops_at_its_own_tolerance(overlap):
     of, starts = with_spectrum(np.geomspace(1, 1e3, 200)), dense.normal(1, 200, 3)

@@ -122,6 +122,21 @@ def test_a_run_that_fails_in_single_precision_is_repeated_in_double(monkeypatch)
     assert failures
 
 
+def test_one_breakdown_leaves_later_runs_in_single_precision(monkeypatch):
+    run, precisions = lanczos.run_lanczos, []
+
+    def failing_once(*given, is_single=False, **options):
+        precisions.append(is_single)
+        if len(precisions) == 1:
+            raise IndefiniteError
+        return run(*given, is_single=is_single, **options)
+
+    monkeypatch.setattr(lanczos, "run_lanczos", failing_once)
+    monkeypatch.setattr("torch_saa._planning.workload._WORTH_SINGLE", 0)
+    assert saa.fit(cases.objective_of(cases.static().model, method="slq")).converged
+    assert precisions[:3] == [True, False, True]
+
+
 def test_memory_limit_holds_on_a_sphere_grid():
     grid = saa.SphereGrid((60, 120))
     with pytest.raises(ValueError, match="memory_limit"):

@@ -6,7 +6,7 @@ import scipy.optimize
 
 from torch_saa._optimize.point import Accuracy, Curvature, Point
 from torch_saa._optimize.step import Box
-from torch_saa._optimize.trust_region import Settings, State, minimize
+from torch_saa._optimize.trust_region import Settings, State, _bfgs_update, minimize
 
 
 class Plain:
@@ -63,6 +63,22 @@ def test_rosenbrock_by_bfgs_alone():
     last = minimum(Plain(scipy.optimize.rosen, scipy.optimize.rosen_der), [-1.2, 1])
     assert not last.failure
     np.testing.assert_allclose(last.point.x, [1, 1], atol=1e-2)
+
+
+def test_a_curvature_that_falls_along_a_step_is_not_overstated():
+    """The function exp(−x) + x / 20 is like F along a ridge. Its curvature is given exactly."""
+
+    def curvature(x):
+        ones = np.ones(1)
+        return Curvature(x, np.exp(-x)[None], ones == 0, ones, ones, ones)
+
+    function = Plain(lambda x: np.exp(-x[0]) + x[0] / 20, lambda x: 1 / 20 - np.exp(-x), curvature)
+    start = np.array([1.0])
+    before = function.evaluate(start, Accuracy())
+    after = function.evaluate(start + 0.4, Accuracy())
+    corrected = _bfgs_update(after.curvature.matrix, after, before)
+    # The plain secant is 23 % too large, and the trapezoidal rule errs by 0.4² / 12.
+    np.testing.assert_allclose(corrected, after.curvature.matrix, rtol=0.02)
 
 
 def test_a_quadratic_within_the_radius_takes_one_step():

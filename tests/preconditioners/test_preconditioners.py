@@ -5,11 +5,13 @@ import pytest
 import scipy.sparse
 import torch
 from dense import assert_close
+from scipy.spatial import KDTree
 
 import torch_saa as saa
 from torch_saa._domains.points import Points
 from torch_saa._operators.composite import Kronecker
 from torch_saa._operators.matrices import Sparse
+from torch_saa._operators.neighbors import coarse_to_fine
 from torch_saa._planning.candidates import scores
 from torch_saa._planning.cost_model import Prediction
 from torch_saa._preconditioners.bases import interpolation, projection_of
@@ -84,6 +86,17 @@ def test_whitener_with_every_neighbour_whitens(build):
         values = torch.linalg.eigvalsh(G @ case.psi() @ G.T)
     assert_close(factor.logdet, -2 * torch.linalg.slogdet(G)[1])
     assert values.log().abs().max() < (-2.2 * np.log(1 - 12**-0.5) if from_draws else 1e-8)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_every_prefix_of_the_coarse_to_fine_order_covers_the_points(dim):
+    points = dense.uniform(0, 3000, dim).numpy().repeat(2, axis=0)
+    order = coarse_to_fine(points)
+    assert sorted(order) == list(range(len(points)))
+    for side in (2, 4, 8):
+        # So many points fill each cell of a lattice, and a few more the cells at its far edges.
+        distances = KDTree(points[order[: (side + 1) ** dim]]).query(points, p=np.inf)[0]
+        assert distances.max() <= 1 / side
 
 
 def differences(size):

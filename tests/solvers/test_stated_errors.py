@@ -69,7 +69,7 @@ def test_control_variate_has_the_slope_of_the_regression(nodes):
 
 
 @pytest.mark.parametrize("noise", [2e-3, 1e-6])
-@pytest.mark.parametrize("count", [8, 400])
+@pytest.mark.parametrize("count", [8, pytest.param(400, marks=pytest.mark.thorough)])
 def test_solves_behind_sampled_variances_add_little_to_their_error(count, noise, monkeypatch):
     model = cases.static(300, (22, 22), nu=0.5, noise=noise).model
 

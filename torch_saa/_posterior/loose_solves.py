@@ -72,6 +72,7 @@ class LooseSolves:
         tighten = None if self._is_settled else partial(self._tightened, data, variances)
         found = self._solver.solve(data, self._tolerance, tighten)
         self._solves.check(found.statistics)
+        self._last = None
         return self._result(found.vectors)
 
     def _tightened(
@@ -87,7 +88,7 @@ class LooseSolves:
         if before is not None:
             self.bias = self._bias(before, self._last, variances(self._last.results))
             if self.bias <= self._tolerable or met <= TIGHT:
-                self._is_settled, self._last = True, None
+                self._is_settled = True
                 return met
             cut = min(max(_AIM * self.bias / self._tolerable, _LEAST_CUT), _MOST_CUT)
         self._tolerance /= cut

@@ -47,8 +47,8 @@ class SparseWhitener(Preconditioner):
 
     Args:
         neighbors: The number of earlier data that each datum is regressed on. The default is 15 for
-            point data and otherwise 24, but 12 for over 300,000 data. Point data in a series of
-            frames get 17.
+            data that each see a few unknowns, and 17 for a series of frames of those. Others get
+            24. Over 300,000 data get 12, except in such a series.
         basis: A low-rank preconditioner for the large scales, which leaves the rest to this one.
 
     Example:
@@ -99,7 +99,8 @@ def _whitening_factor(whitener: SparseWhitener, system: System, draws: Draws | N
     needs = WhitenerNeeds(whitener, system)
     system.workspace.require(needs.memory, f"{whitener}", "Use fewer neighbors")
     layout = system.layout
-    pattern = layout.remember((Neighbors, needs.count), lambda: _pattern(layout, needs.count))
+    key = Neighbors, needs.count, needs.rows is None
+    pattern = layout.remember(key, lambda: _pattern(layout, needs))
     if needs.rows is None:
         growth = system.workspace.group.broadcast(draws.growth(system)) if draws else None
         if draws is None or growth is None:
@@ -160,13 +161,16 @@ def _building_cost(size: int, neighbors: int, entry_cost: float) -> float:
     return size * (neighbors + 1) ** 2 * (entry_cost + _REGRESSION_COST)
 
 
-def _pattern(system: System, count: int) -> Neighbors:
+def _pattern(system: System, needs: WhitenerNeeds) -> Neighbors:
     centres, (frames, *others) = footprints(system).centres, system.fields[0].domains
     if not others or (rows := short_rows(system)) is None:
-        return Neighbors.nearest(centres, coarse_to_fine(centres), count)
+        # With samples, their noise sets the steps, and saved states expect the random order.
+        is_sampled = needs.rows is None
+        order = generator(0).permutation(len(centres)) if is_sampled else coarse_to_fine(centres)
+        return Neighbors.nearest(centres, order, needs.count)
     size = system.fields[0].size // len(frames)
     times, cells = np.divmod(rows.columns, size)
     # Data of two frames are repeats of one reading if they add and subtract the same cells.
     keys = (np.sign(rows.weights) * generator(0).random(size)[cells]).sum(axis=1)
     places = centres[:, frames.embed(frames.points).shape[1] :]
-    return Neighbors.in_frames(times.max(axis=1), keys, places, count)
+    return Neighbors.in_frames(times.max(axis=1), keys, places, needs.count)
