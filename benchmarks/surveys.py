@@ -166,6 +166,7 @@ def middle_survey(seed):
 
 
 def time_route(seed, route, pipe):
+    torch.set_num_threads(1)
     model = middle_survey(seed).model()
     options = ROUTES[route]
     if route == "splines" and isinstance(model.prior, saa.KroneckerPrior):

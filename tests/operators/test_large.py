@@ -13,6 +13,8 @@ from dense import assert_close
 import torch_saa as saa
 from torch_saa._operators import forward, large
 from torch_saa._operators.dct import Cosine
+from torch_saa._planning.plan import Request
+from torch_saa._posterior.solves import Solves
 from torch_saa._preconditioners.cosine import CosineWhitener
 from torch_saa._solvers import slq as lanczos
 from torch_saa._support.errors import IndefiniteError
@@ -120,6 +122,27 @@ def test_a_run_that_fails_in_single_precision_is_repeated_in_double(monkeypatch)
     model = cases.static().model
     assert_close(model.posterior(method="slq").mean, model.posterior(method="exact").mean, 1e-6)
     assert failures
+
+
+@torch.no_grad()
+def test_a_preconditioner_that_amplifies_rounding_gets_double_precision(monkeypatch):
+    monkeypatch.setattr("torch_saa._planning.workload._WORTH_SINGLE", 0)
+    case = cases.static(60)
+    values, vectors = torch.linalg.eigh(case.psi())
+
+    def solved(least):
+        """A solve under a preconditioner that leaves that least eigenvalue."""
+        scales = (torch.from_numpy(np.geomspace(least, 1, 60)) / values).sqrt()
+
+        class Given(saa.Preconditioner):
+            def factor(self, system):
+                return self.Factor(scales[:, None] * vectors.T, -2 * scales.log().sum())
+
+        solver = Solves(case.model.system(), Request("slq", Given())).solver(2)
+        return solver.solve(vectors @ (values.sqrt()[:, None] * dense.normal(0, 60, 2)), 1e-2)
+
+    assert solved(0.5).statistics.dtype == torch.float32
+    assert solved(1e-3).statistics.dtype is None
 
 
 def test_one_breakdown_leaves_later_runs_in_single_precision(monkeypatch):

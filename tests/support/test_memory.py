@@ -76,3 +76,12 @@ def test_a_large_result_is_held_to_the_memory_limit(result):
     with pytest.raises(ValueError, match="over the memory limit"):
         LARGE_RESULTS[result](model)
     assert model.predictive(CELLS[:3]).variance.shape == (3,)
+
+
+def test_lanczos_vectors_that_cannot_fit_are_refused_after_an_overrun():
+    problem = saa.problems.ct(24, 40)
+    prior = saa.MaternPrior(problem.grid, 0.5, variance=1, lengthscale=0.3)
+    model = saa.InverseModel(problem.operator, problem.data, prior, noise=1e-7, memory_limit=7e5)
+    objective = saa.SAAMarginalLogLikelihood(model.likelihood, model, num_probes=2)
+    with pytest.raises(ValueError, match=r"for its \d+ steps.*memory_limit"):
+        objective.estimate()

@@ -50,6 +50,7 @@ class LanczosResult:
     log_forms: np.ndarray  # (k,) wᵀ log(A) w
     errors: np.ndarray  # (k,) the estimated error of wᵀ A⁻¹ w if power is −1, else of wᵀ log(A) w
     steps: np.ndarray  # (k,) the number of Lanczos steps
+    growth: float  # the factor by which eigenvalues below 1 amplify rounding in a solve's error
     largest: float  # the largest Rayleigh quotient met, which is near ‖A‖
     converged: bool
     is_full: bool  # whether it stopped for lack of room for its vectors, and for nothing else
@@ -100,7 +101,7 @@ def lanczos(
     tracker = ErrorTracker(norms**2)
     vectors = empty(starts, count, size).zero_()
     log_forms, errors, steps = np.zeros(count), np.zeros(count), np.zeros(count, dtype=int)
-    largest, converged, is_full = 0.0, True, False
+    largest, converged, is_full, growths = 0.0, True, False, np.zeros(count)
 
     # The vectors of the recurrence are rows, in arrays (columns, sides, m). The first side is a
     # Lanczos vector, and the last is M times it. Without an inner product there is only one.
@@ -125,6 +126,8 @@ def lanczos(
                 entries[:, 0], entries[:-1, 1], powers[column]
             )
             vectors[column], steps[column] = spaces.combine(row, weights), step
+            # Rounding is in proportion to the solution, and the inverse amplifies it once more.
+            growths[column] = is_solve[column] * (weights @ weights) ** 2 / weights[0]
 
     while len(active):
         step += 1
@@ -184,7 +187,9 @@ def lanczos(
             spaces.keep(~finished)
         previous, current = current, following.div_(beta[:, None])
     results = vectors.mul_(norm_tensor).T, log_forms * norms**2
-    return LanczosResult(*results, errors, steps, largest, converged, is_full)
+    return LanczosResult(
+        *results, errors, steps, growths.max(initial=0), largest, converged, is_full
+    )
 
 
 def _add_columns(rows: Tensor, columns: Tensor) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._linalg.factorizations import semidefinite_root
 from .._linalg.lanczos import lanczos
 from .._support.errors import ConvergenceWarning
-from .._support.memory import DEFAULT_MEMORY_LIMIT, blocks
+from .._support.memory import DEFAULT_MEMORY_LIMIT, available_memory, blocks
 from .._support.random import gaussian
 from .composite import Sum
 from .matrices import Dense, Diagonal
@@ -49,7 +49,8 @@ def sampler(covariance: Operator, points: Tensor | None = None) -> Sampler:
     if size <= MAX_DENSE_ORDER:
         return root_sampler(Dense(dense_root(covariance)))
     points = torch.arange(size, device="cpu")[:, None] if points is None else points
-    return lanczos_sampler(stored(covariance, DEFAULT_MEMORY_LIMIT), points)
+    limit = min(DEFAULT_MEMORY_LIMIT, available_memory(covariance.device))
+    return lanczos_sampler(stored(covariance, limit), points)
 
 
 @sampler.register

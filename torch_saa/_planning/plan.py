@@ -138,6 +138,8 @@ def plan(
             reason = "It is exact, and Lanczos would take longer with any preconditioner."
         else:
             name, winner, reason = "lanczos", candidate, candidate.reason
+            if overruns and workload.task != "solves":
+                _require_room(system, min(candidate.steps, request.lanczos.max_steps))
             patience = max(candidate.budget * workload.depth, _TRIVIAL_COST / each_step)
             budget = min(break_even, patience if len(overruns) < _MAX_OVERRUNS else math.inf)
             if workload.allows_single(system):
@@ -176,6 +178,13 @@ def is_trivial(system: System) -> bool:
     """Whether the exact method takes no time to speak of."""
     cost = max(cheapest_direct(system)[1], len(system.data) * system.covariance.cost)
     return cost <= _TRIVIAL_COST
+
+
+def _require_room(system: System, steps: float) -> None:
+    """Refuse at once if even one probe's Lanczos vectors cannot be kept for that many `steps`."""
+    task = f"Lanczos, with the best preconditioner that fits, for its {steps:.0f} steps,"
+    needed = steps * len(system.data) * torch.float32.itemsize
+    system.workspace.require(needed, task, "Use fewer data")
 
 
 def _break_even_steps(system: System, workload: Workload) -> float:

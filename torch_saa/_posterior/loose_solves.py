@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._planning.planned_solver import PlannedSolver
@@ -18,9 +19,10 @@ from .solves import TIGHT, Solves
 # The squared relative error at which the result is first looked at.
 _LOOSEST = 3e-2
 # Between two looks, the squared error falls by a factor between these. With less, the change would
-# be no measure of the error. With more, it might go far beyond the need. Within those limits, the
-# next look aims at a bias that is the last factor below the tolerable one.
-_LEAST_CUT, _MOST_CUT, _AIM = 5.0, 300.0, 2.0
+# be no measure of the error. With more, it might go far beyond the need.
+_LEAST_CUT, _MOST_CUT = 5.0, 300.0
+# The last look but one aims at this multiple of the tolerable bias, so that the last confirms it.
+_AIM = 2.0
 # The error of a solve is independent of the sample, so its square adds to a variance. It may add
 # the first share of the sampling error, which smoothing then cuts about fourfold. It never adds
 # more than the second share of the variance.
@@ -86,18 +88,21 @@ class LooseSolves:
         before = self._last
         self._last = _Look(self._result(watched), column_dots(data[:, :_WATCHED], watched).mean())
         if before is not None:
-            self.bias = self._bias(before, self._last, variances(self._last.results))
+            change, foreseen = self._biases(before, self._last, variances(self._last.results))
+            # Under a poor preconditioner, the errors that matter most may be the last to go. So a
+            # large change is never taken to have left only a small error.
+            self.bias = max(foreseen, change / _LEAST_CUT)
             if self.bias <= self._tolerable or met <= TIGHT:
                 self._is_settled = True
                 return met
-            cut = min(max(_AIM * self.bias / self._tolerable, _LEAST_CUT), _MOST_CUT)
+            cut = min(max(foreseen / self._tolerable / _AIM, _LEAST_CUT), _MOST_CUT)
         self._tolerance /= cut
         return self._tolerance
 
-    def _bias(self, before: _Look, now: _Look, variances: Tensor) -> float:
-        """The error that is left is taken to act like that which was removed since `before`."""
+    def _biases(self, before: _Look, now: _Look, variances: Tensor) -> list[float]:
+        """The bias that has gone since `before`, and what is left if all errors act alike."""
+        ratios = (now.results - before.results).square_().mean(dim=1) / variances
         # In conjugate gradients, the form gains just what the squared error loses.
         left = (self._tolerance / (now.form - before.form).abs()).clamp_max(_LEAST_CUT)
-        ratios = left * (now.results - before.results).square_().mean(dim=1) / variances
-        bias = ratios.nan_to_num(0, 0).clamp_max(_OUTLYING).mean().item()
-        return self._solves.system.workspace.group.broadcast(bias)
+        biases = torch.stack([ratios, left * ratios]).nan_to_num(0, 0).clamp_max(_OUTLYING)
+        return self._solves.system.workspace.group.broadcast(biases.mean(dim=1).tolist())

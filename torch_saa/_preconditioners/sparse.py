@@ -28,6 +28,9 @@ from .projection import Projection
 # A series of frames needs its own number at any size, since its neighbours lie in three frames.
 _FOR_KERNEL, _FOR_FRAMES, _FOR_DRAWS = 15, 17, 24
 _MANY, _FOR_MANY = 300_000, 12
+# Most neighbours in a series lie in earlier frames. The few that are left in a datum's own frame
+# are enough only if it sees at most this many unknowns, as a point or a difference does.
+_MAX_TERMS_IN_FRAMES = 2
 # The samples for each neighbour. A regression on sampled covariances then leaves a twelfth too much
 # variance.
 _DRAWS_EACH = 12
@@ -163,7 +166,8 @@ def _building_cost(size: int, neighbors: int, entry_cost: float) -> float:
 
 def _pattern(system: System, needs: WhitenerNeeds) -> Neighbors:
     centres, (frames, *others) = footprints(system).centres, system.fields[0].domains
-    if not others or (rows := short_rows(system)) is None:
+    rows = short_rows(system) if others else None
+    if rows is None or rows.columns.shape[1] > _MAX_TERMS_IN_FRAMES:
         # With samples, their noise sets the steps, and saved states expect the random order.
         is_sampled = needs.rows is None
         order = generator(0).permutation(len(centres)) if is_sampled else coarse_to_fine(centres)

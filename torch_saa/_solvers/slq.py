@@ -26,6 +26,9 @@ _ROUNDING_SHARE = 0.5
 # A pass of iterative refinement stops this factor above the rounding of float32, and counts as
 # stalled if it cuts the residual by less. It is a round safety margin.
 _MARGIN = 3.0
+# The rounding of float32 is measured on a random vector. Where a poor preconditioner leaves
+# eigenvalues that amplify it by more than this round factor, that measure cannot be trusted.
+_MOST_GROWTH = 100.0
 # The most bytes that the Lanczos vectors of a solve may take. It then restarts from its residual,
 # which costs a few steps. The number is round, and small beside the default memory limit.
 _RESTART_BYTES = 2**29
@@ -94,8 +97,13 @@ class LanczosSolver(Solver):
             result, statistics = self._run(
                 recurrence, rhs[:, :0], whitened, tolerances, options, known, revise
             )
+            is_last = not result.is_full and ((floors <= tolerance).all() or statistics.failure)
+            if is_last and recurrence.is_single and result.growth > _MOST_GROWTH:
+                # No true residual would follow to show this pass's rounding, so it is repeated.
+                most_rounding = 0
+                continue
             vectors = result.vectors if vectors is None else vectors.add_(result.vectors)
-            if not result.is_full and ((floors <= tolerance).all() or statistics.failure):
+            if is_last:
                 return Solution(vectors, self._with_signal(statistics))
             if result.is_full:
                 options = options.after(result)
