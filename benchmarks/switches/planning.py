@@ -103,8 +103,8 @@ def failed_receivers():
 
 
 def samples_of_soundings():
-    model = large_problems.soundings(400).model(noise=0.04)
-    model.prior.variance, model.prior.lengthscale = 1, 0.2
+    model = large_problems.soundings(200).model(noise=0.04)
+    model.prior.variance, model.prior.lengthscale = 1, 0.1
     posterior = model.posterior(preconditioner=saa.SparseWhitener())
     return lambda: posterior.sample(64, seed=0).std().item()
 
@@ -235,7 +235,7 @@ SWITCHES = [
     Switch(
         "the sparse preconditioner's order is from coarse to fine",
         {"_preconditioners.sparse.coarse_to_fine": lambda x: RNG(0).permutation(len(x))},
-        "64 posterior samples of 160,000 soundings",
+        "64 posterior samples of 40,000 soundings",
         samples_of_soundings,
     ),
     Switch(

@@ -139,7 +139,8 @@ def test_a_preconditioner_that_amplifies_rounding_gets_double_precision(monkeypa
                 return self.Factor(scales[:, None] * vectors.T, -2 * scales.log().sum())
 
         solver = Solves(case.model.system(), Request("slq", Given())).solver(2)
-        return solver.solve(vectors @ (values.sqrt()[:, None] * dense.normal(0, 60, 2)), 1e-2)
+        data = vectors @ (values.sqrt()[:, None] * dense.normal(0, 60, 2))
+        return solver.solve(data, 1e-2, lambda _, met: met)
 
     assert solved(0.5).statistics.dtype == torch.float32
     assert solved(1e-3).statistics.dtype is None

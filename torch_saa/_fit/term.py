@@ -20,6 +20,7 @@ from .._optimize.point import Accuracy, Curvature, Point
 from .._planning.plan import Decision, Plan, is_trivial, plan, repays_rebuilding, suits
 from .._planning.planned_solver import PlannedSolver
 from .._planning.workload import Workload
+from .._preconditioners.preconditioner import Factor
 from .._support.graphs import leaves_of
 from .._system.gap_groups import GapGroup, split_by_gaps
 from .._system.regression import Penalty
@@ -93,6 +94,7 @@ class Term:
         self.is_trivial = False
         self._solver: PlannedSolver | None = None
         self._decision: Decision | None = None
+        self._factor: Factor | None = None
         self._curvature: Curvature | None = None
         # The coordinates at which the plan and the preconditioner's factor were made.
         self._planned_at: np.ndarray | None = None
@@ -120,8 +122,8 @@ class Term:
 
     def solve_nearby(self, rhs: Tensor, tolerance: float) -> Tensor:
         """Ψ⁻¹ `rhs` (m, k) at the θ that was last evaluated, which costs no new factorisation."""
-        assert self._solver is not None
-        return self._solver.solve(rhs, tolerance).vectors
+        # An evaluation that failed has left no solver.
+        return (self._solver or self.solver(self.system())).solve(rhs, tolerance).vectors
 
     def note_change(self, *, has_new_jacobian: bool) -> None:
         """Take note that F has become another function of θ."""
@@ -137,10 +139,8 @@ class Term:
         one stays until the Jacobian changes, so that later values share their noise. The factor of
         a preconditioner stays for as long as that is quicker than building a new one.
         """
-        self.latest, factor, x = None, None, self.coordinates.get()
-        if self._solver is not None:
-            # The last solver is freed first, so that two factorisations are never held together.
-            self._decision, factor, self._solver = self.decision, self._solver.factor, None
+        self._free_solver()
+        factor, self._factor, x = self._factor, None, self.coordinates.get()
         is_rough_evaluation = accuracy is not None and not self._is_plan_final
         has_left = is_rough_evaluation and _distance(x, self._planned_at) > _SAME_PLAN
         if has_left or not self._has_same_A or not suits(system, self.decision.plan):
@@ -163,7 +163,7 @@ class Term:
 
     def evaluate(self, x: np.ndarray, accuracy: Accuracy) -> Point:
         """F with its gradient and its curvature, for a model that is at `x` already."""
-        self.latest = None
+        self._free_solver()
         solver = self.solver(self.system().for_many_products(), accuracy)
         found = Evaluation(solver, self.penalty, restricted=self.options.restricted)
         broadcast, ran = self.workspace.group.broadcast, solver.decision
@@ -202,6 +202,12 @@ class Term:
         )
         self.latest, self.schedule = found, self.schedule.after(point)
         return point
+
+    def _free_solver(self) -> None:
+        """Keep only its plan and its factor, so that two systems are never held together."""
+        self.latest = None
+        if self._solver is not None:
+            self._decision, self._factor, self._solver = self.decision, self._solver.factor, None
 
     def _plan(self, system: System) -> None:
         is_first = self._decision is None

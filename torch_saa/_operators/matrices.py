@@ -265,10 +265,11 @@ class Sparse(Operator):
         return csr_tensor(self._t_pointers, self._t_indices, values, self.shape[::-1])
 
     def _derivative(self, left: Tensor, right: Tensor) -> Gradients:
-        rows = torch.repeat_interleave(self._pointers.diff())
-        left, right, gradient = contiguous(left), contiguous(right), torch.zeros_like(self._values)
-        for block in cache_blocks(len(rows), left.shape[1], self.device):
-            pairs = left.index_select(0, rows[block]), right.index_select(0, self._indices[block])
+        left, right, gradient = contiguous(left), contiguous(right), torch.empty_like(self._values)
+        for block in cache_blocks(len(gradient), left.shape[1], self.device):
+            slots = torch.arange(block.start, block.stop, device=self.device).to(self._pointers)
+            rows = torch.searchsorted(self._pointers, slots, right=True) - 1
+            pairs = left.index_select(0, rows), right.index_select(0, self._indices[block])
             gradient[block] = torch.linalg.vecdot(*pairs)
         return (gradient, *no_gradients(self)[1:])
 

@@ -71,7 +71,7 @@ class LooseSolves:
 
         Their bias is relative to the `variances` (p,) that follow from the first few results.
         """
-        tighten = None if self._is_settled else partial(self._tightened, data, variances)
+        tighten = partial(self._tightened, data, variances)
         found = self._solver.solve(data, self._tolerance, tighten)
         self._solves.check(found.statistics)
         self._last = None
@@ -81,8 +81,8 @@ class LooseSolves:
         self, data: Tensor, variances: Callable[[Tensor], Tensor], solution: Tensor, met: float
     ) -> float:
         """The tolerance that is needed, as far as a `solution` (m, k) that has `met` one shows."""
-        if met > self._tolerance:
-            # The solve has begun again, with another preconditioner.
+        # A solve meets an earlier tolerance when it has begun again, with another preconditioner.
+        if self._is_settled or met > self._tolerance:
             return self._tolerance
         watched, cut = solution[:, :_WATCHED], _LEAST_CUT
         before = self._last

@@ -98,8 +98,8 @@ class LanczosSolver(Solver):
                 recurrence, rhs[:, :0], whitened, tolerances, options, known, revise
             )
             is_last = not result.is_full and ((floors <= tolerance).all() or statistics.failure)
-            if is_last and recurrence.is_single and result.growth > _MOST_GROWTH:
-                # No true residual would follow to show this pass's rounding, so it is repeated.
+            if is_last and tighten and recurrence.is_single and result.growth > _MOST_GROWTH:
+                # A loose solve has no digits to spare, and no true residual follows to check it.
                 most_rounding = 0
                 continue
             vectors = result.vectors if vectors is None else vectors.add_(result.vectors)
