@@ -120,8 +120,11 @@ def minimize(function: Function, state: State, settings: Settings) -> Iterator[S
         needed = 1 + (accuracy.is_fine and not point.is_accurate)
         is_affordable = function.evaluations + needed <= settings.max_evaluations
         if _has_converged(state, full, settings):
-            covariance = function.gradient_covariance(point, state.hessian)
-            state = replace(state, gradient_covariance=covariance)
+            measured = function.gradient_covariance(point, state.hessian)
+            state = replace(state, gradient_covariance=measured)
+            if is_affordable and _leaves_too_much(state, full, settings):
+                state = replace(state, gradient_covariance=None)
+        if (covariance := state.gradient_covariance) is not None:
             may_double = is_affordable and accuracy.doublings < settings.max_doublings
             if not (may_double and _is_too_noisy(state.plain_hessian, covariance)):
                 yield _after_last_step(state, full, settings)
@@ -220,6 +223,19 @@ def _has_converged(state: State, full: Step, settings: Settings) -> bool:
     return full.decrease < enough
 
 
+def _leaves_too_much(state: State, step: Step, settings: Settings) -> bool:
+    """Whether a `step` on trust would leave more than the noise loses."""
+    left = _share_left(state.point.distance(step.x)) * step.decrease
+    return state.refused is None and left > _lost_to_noise(state, settings)
+
+
+def _lost_to_noise(state: State, settings: Settings) -> float:
+    """What the measured Monte Carlo error of x costs; or a little, if that is next to nothing."""
+    assert state.gradient_covariance is not None
+    lost = np.trace(inverse(state.hessian) @ state.gradient_covariance) / 2
+    return max(lost, settings.tolerance / 4)
+
+
 def _share_left(distance: float) -> float:
     least, most = _LEFT_BY_A_STEP
     return min(least + distance**2, most)
@@ -237,8 +253,11 @@ def _is_too_noisy(hessian: np.ndarray, gradient_covariance: np.ndarray) -> bool:
 def _after_last_step(state: State, step: Step, settings: Settings) -> State:
     """Take the last step on trust, where it is worth taking."""
     point = state.point
-    is_negligible = step.decrease < negligible_decrease(point, settings.tolerance)
-    if is_negligible or (distance := point.distance(step.x)) > state.radius:
+    distance, least = point.distance(step.x), negligible_decrease(point, settings.tolerance)
+    if distance < _QUADRATIC:
+        # A good preconditioner leaves far less noise than that bound allows for.
+        least = min(least, _lost_to_noise(state, settings))
+    if step.decrease < least or distance > state.radius:
         return state
     std_error = math.hypot(point.std_error, step.decrease / 2)
     point = replace(point, x=step.x, samples=point.samples - step.decrease, std_error=std_error)
