@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# deepinv needs h5py, which has no wheel for Python 3.15.
+ECOSYSTEM_PYTHON ?= python3.14
 ECOSYSTEM ?= .venv/ecosystem
 INSTALLED := .venv/installed
 
@@ -22,8 +24,9 @@ test: lint
 
 # In an environment of its own. The import fails where the tests would only be skipped.
 test-ecosystem:
-	$(PYTHON) -m venv $(ECOSYSTEM)
-	$(ECOSYSTEM)/bin/pip install --quiet --constraint constraints.txt --editable ".[test,ecosystem]"
+	$(ECOSYSTEM_PYTHON) -m venv --clear $(ECOSYSTEM)
+	$(ECOSYSTEM)/bin/pip install --quiet --constraint constraints.txt --editable ".[test,ecosystem]" \
+		--ignore-requires-python
 	$(ECOSYSTEM)/bin/python -c "import deepinv, pyro, simpeg"
 	OMP_NUM_THREADS=1 $(ECOSYSTEM)/bin/python -m pytest tests/test_outside_tools.py
 
