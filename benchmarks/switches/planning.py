@@ -223,8 +223,8 @@ SWITCHES = [
     Switch(
         "a denser sparse preconditioner after an overrun",
         {"_planning.candidates._DENSER": 1},
-        "middle survey 9104",
-        problems.middle_survey(9104),
+        "middle survey 9029",
+        problems.middle_survey(9029),
     ),
     Switch(
         "the sparse preconditioner takes short rows from the kernel",
